@@ -1,0 +1,193 @@
+"""Independent replications of a simulation, and the intervals that come from them."""
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import numpy as np
+from scipy.special import stdtrit
+from tqdm import tqdm
+
+from qlib.core import checks, histogram
+from qlib.core.errors import InputError, warn
+from qlib.core.estimate import Estimate
+
+#: A warm-up may take this many jobs, or a hundred times the measured ones if that is more.
+MAX_WARMUP_JOBS = 2 * 10**9
+MAX_WORKERS = 1024
+REPLICATIONS = 10
+_ENOUGH_BEYOND_QUANTILE = 100
+
+Totals = dict[str, Any]
+
+
+class Replica(Protocol):
+    """One running copy of a simulated system. It must survive pickling."""
+
+    def advance(self, jobs: int) -> Totals:
+        """Run until `jobs` more jobs complete, and return the sums over that stretch alone."""
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """The sums of a finished run. The first axis of each of the `totals` is the replication."""
+
+    totals: dict[str, np.ndarray] = field(repr=False)
+    #: The fields of `Simulated`.
+    about: dict[str, Any]
+
+    def estimate(
+        self, statistic: Callable[[Totals], Any], low: float = 0.0, high: float = np.inf
+    ) -> Estimate:
+        """A statistic of the pooled sums, with a jackknife interval cut to `low` and `high`."""
+        pooled = {name: sums.sum(axis=0) for name, sums in self.totals.items()}
+        count = self.about["replications"]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            value = statistic(pooled)
+            without_one = [
+                statistic({name: pooled[name] - sums[left] for name, sums in self.totals.items()})
+                for left in range(count)
+            ]
+            half = stdtrit(count - 1, 0.975) * np.sqrt((count - 1) * np.var(without_one, axis=0))
+        if not np.isfinite(half).all():
+            checks.refuse("jobs", self.about["jobs"], "enough to observe every measure")
+        return Estimate(value, np.maximum(value - half, low), np.minimum(value + half, high))
+
+    def ratio(self, top: str, bottom: str, scale: float = 1.0) -> Estimate:
+        """The estimate of `scale` times one sum over another."""
+        return self.estimate(lambda sums: scale * sums[top] / sums[bottom])
+
+    def quantile(self, name: str, q: float, scale: float = 1.0) -> Estimate:
+        """The estimate of `scale` times a quantile of the histograms summed under `name`."""
+        q = checks.fraction("q", q)
+        if self.totals[name].sum(axis=(0, -1)).min() * min(q, 1 - q) < _ENOUGH_BEYOND_QUANTILE:
+            warn(
+                f"Fewer than {_ENOUGH_BEYOND_QUANTILE} measured jobs lie beyond the quantile "
+                f"q={q}, too few for an honest interval. Use more jobs."
+            )
+        return self.estimate(lambda sums: scale * histogram.quantile(sums[name], q))
+
+
+def replicate(
+    start: Callable[[np.random.SeedSequence], Replica],
+    *,
+    jobs: int,
+    warmup: float,
+    enough: float,
+    stride: int,
+    seed: int | None,
+    workers: int | None,
+    executor: Executor | None,
+    stagger: float = 0.0,
+) -> Run:
+    """Run independent replications side by side, in short strides.
+
+    The strides depend on the arguments alone, so a seed gives the same sums on any executor.
+
+    Args:
+        start: Makes a replica from its seed.
+        jobs: Completions to measure, over all replications.
+        warmup: Completions that each replication discards first.
+        enough: The least `jobs` that gives honest intervals; a shorter run warns.
+        stride: Completions in one call of `advance`: at most about 0.2 s of work, so that an
+            interrupt is heard and a lost worker costs little.
+        seed: None draws one.
+        workers: Replications in flight at once. By default one per core, or all on an executor.
+        executor: Where the strides run. By default, on threads of this process.
+        stagger: The most by which a warm-up is lengthened at random, so that the replications of
+            a periodic system are measured out of phase.
+    """
+    jobs = checks.integer("jobs", jobs, checks.MIN_JOBS, checks.MAX_JOBS)
+    seed = checks.seed(seed)
+    if workers is None:
+        workers = (os.cpu_count() or 1) if executor is None else REPLICATIONS
+    workers = checks.integer("workers", workers, 1, MAX_WORKERS)
+    if executor is not None and not hasattr(executor, "submit"):
+        checks.refuse("executor", executor, "a concurrent.futures.Executor")
+    longest = (warmup + stagger) * REPLICATIONS
+    if not longest <= max(MAX_WARMUP_JOBS, 100 * jobs):
+        raise InputError(
+            f"this system settles too slowly to simulate: its warm-up needs "
+            f"{longest:.1e} jobs, and the limit is {MAX_WARMUP_JOBS:.0e} or 100 times jobs={jobs:,}"
+            ". Raise jobs, lower the load or the size, or use an analytic method"
+        )
+    if jobs < enough:
+        warn(
+            f"jobs={jobs:,} is too short a run for this system, so its 95% intervals may miss "
+            f"more often than 1 time in 20. Use jobs={_round_up(enough):,} or more."
+        )
+
+    seeds = np.random.SeedSequence(seed).spawn(REPLICATIONS)
+    shares = [(jobs + index) // REPLICATIONS for index in range(REPLICATIONS)]
+    delays = np.random.default_rng(seed).integers(_round_up(stagger) + 1, size=REPLICATIONS)
+    warmups = [_round_up(warmup) + int(delay) for delay in delays]
+    plans = [_strides(*lengths, stride) for lengths in zip(warmups, shares, strict=True)]
+    about = {"jobs": jobs, "warmup_jobs": sum(warmups), "seed": seed}
+    with ExitStack() as stack:
+        pool = executor or stack.enter_context(ThreadPoolExecutor(workers))
+        bar = stack.enter_context(_progress(jobs + about["warmup_jobs"]))
+        sums = _drive(lambda index: start(seeds[index]), plans, pool, workers, bar.update)
+    totals = {name: np.array([one[name] for one in sums]) for name in sums[0]}
+    return Run(totals, about | {"replications": REPLICATIONS})
+
+
+def _round_up(count: float) -> int:
+    """Round up to two digits, so that the last bits of an eigenvalue do not change a run."""
+    unit = 10 ** max(0, len(str(int(count))) - 2)
+    return int(np.ceil(count / unit - 1e-6)) * unit
+
+
+def _strides(discarded: int, measured: int, stride: int) -> Iterator[tuple[int, bool]]:
+    """One replication's strides: the completions in each, and whether they count."""
+    for total, counts in ((discarded, False), (measured, True)):
+        for done in range(0, total, stride):
+            yield min(stride, total - done), counts
+
+
+def _progress(total: int) -> tqdm:
+    """A bar that appears once a run has lasted two seconds, unless QLIB_PROGRESS is 0."""
+    hidden = os.environ.get("QLIB_PROGRESS") == "0"
+    look = {"unit": " jobs", "unit_scale": True, "mininterval": 0.5, "leave": False}
+    return tqdm(total=total, delay=2, disable=hidden, **look)
+
+
+def _advance(replica: Replica, jobs: int) -> tuple[Replica, Totals]:
+    return replica, replica.advance(jobs)
+
+
+def _drive(
+    start: Callable[[int], Replica],
+    plans: list[Iterator[tuple[int, bool]]],
+    pool: Executor,
+    workers: int,
+    report: Callable[[int], object],
+) -> list[Totals]:
+    """Take every replica through its plan, with at most `workers` of them alive at once."""
+    sums: list[Totals] = [{} for _ in plans]
+    waiting = deque(range(len(plans)))
+    running: dict[Future[tuple[Replica, Totals]], tuple[int, int, bool]] = {}
+
+    def send(index: int, replica: Replica) -> None:
+        if step := next(plans[index], None):
+            running[pool.submit(_advance, replica, step[0])] = (index, *step)
+
+    try:
+        while waiting or running:
+            while waiting and len(running) < workers:
+                index = waiting.popleft()
+                send(index, start(index))
+            for future in wait(running, timeout=0.25, return_when=FIRST_COMPLETED).done:
+                index, jobs, counts = running.pop(future)
+                replica, totals = future.result()
+                send(index, replica)
+                if counts:
+                    sums[index] = {n: sums[index].get(n, 0) + totals[n] for n in totals}
+                report(jobs)
+    finally:
+        for future in running:
+            future.cancel()
+    return sums
