@@ -1,0 +1,167 @@
+"""The two compiled simulators of a finite cluster, with μ = 1.
+
+A server is one integer: twice its tasks, plus 1 if it is awake. Of equally short queues the first
+one sampled wins, which is a fair draw because the sample comes in random order.
+"""
+
+import numpy as np
+
+from qlib.core.histogram import bin_of
+from qlib.core.kernels import inline, kernel, random_bits, uniform
+
+
+@inline
+def _pick(bits: np.uint64, count: int) -> np.uint64:
+    """A number below `count` from the low 32 of some random bits."""
+    return ((bits & np.uint64(0xFFFFFFFF)) * np.uint64(count)) >> np.uint64(32)
+
+
+@inline
+def _uniformised(
+    cluster: np.ndarray,
+    random: np.ndarray,
+    load: float,
+    choices: int,
+    threshold: int,
+    jobs: int,
+    most_steps: int,
+) -> tuple[int, int, int]:
+    state, size, full = random[0], cluster.size, 2 * threshold
+    arrival_odds = np.uint64(load / (1 + load) * 2.0**64)
+    present = area = sleeps = done = np.int64(0)
+    steps = 0
+    for code in cluster:
+        present += code >> 1
+    while done < jobs and steps < most_steps:
+        state, bits = random_bits(state)
+        arrival = np.int64(bits < arrival_odds)
+        state, bits = random_bits(state)
+        server = _pick(bits, size)
+        code = np.int64(cluster[server])
+        for sample in range(1, choices):
+            if sample & 1:
+                bits >>= np.uint64(32)
+            else:
+                state, bits = random_bits(state)
+            rival = _pick(bits, size)
+            other = np.int64(cluster[rival])
+            # All ones if the rival takes the task. A branch here would be mispredicted often.
+            switch = ((other >> 1) - (code >> 1)) >> 63 & -arrival
+            server ^= (server ^ rival) & np.uint64(switch)
+            code ^= (code ^ other) & switch
+        served = code & ~arrival & 1
+        area += present
+        present += arrival - served
+        code += 2 * (arrival - served)
+        emptied = np.int64(code == 1)
+        cluster[server] = (code | np.int64(code >= full)) - emptied
+        sleeps += emptied
+        done += served
+        steps += 1
+    random[0] = state
+    return steps, int(area), int(sleeps)
+
+
+@kernel
+def count_tasks(
+    cluster: np.ndarray,
+    random: np.ndarray,
+    load: float,
+    choices: int,
+    threshold: int,
+    jobs: int,
+    most_steps: int,
+) -> tuple[int, int, int]:
+    """Run the uniformised chain, sampling with replacement, without clocks or branches.
+
+    A step is an arrival, or the chance for a random server to finish a task; steps come at the
+    rate N(1 + ρ). Returns the steps, the sum of the tasks present at each, and the times that a
+    server fell asleep, which in the long run are the wake-ups.
+    """
+    if choices == 2:  # a constant lets the compiler remove the inner loop
+        return _uniformised(cluster, random, load, 2, threshold, jobs, most_steps)
+    return _uniformised(cluster, random, load, choices, threshold, jobs, most_steps)
+
+
+@kernel
+def time_tasks(
+    cluster: np.ndarray,
+    random: np.ndarray,
+    load: float,
+    choices: int,
+    threshold: int,
+    jobs: int,
+    replace: bool,
+    deck: np.ndarray,
+    ends: np.ndarray,
+    arrived: np.ndarray,
+    behind: np.ndarray,
+    histogram: np.ndarray,
+) -> tuple[int, float, float, int, float]:
+    """Run event by event, and time every task. It stops early if it has no room for a task.
+
+    Each queue is a linked list of slots: `ends` holds its first and last, `arrived` a slot's
+    arrival time and `behind` the next slot. Slot 0 heads the list of free slots. `deck` is a
+    permutation of the servers, from which samples without replacement are dealt.
+
+    Returns the completions, the time, the integral of the tasks present, the times that a server
+    fell asleep, and the sum of the response times.
+    """
+    state, size = random[0], cluster.size
+    awake = np.empty(size, np.int32)
+    present = busy = done = sleeps = 0
+    for server in range(size):
+        present += cluster[server] >> 1
+        awake[busy] = server
+        busy += cluster[server] & 1
+    now = elapsed = area = waited = 0.0
+    while done < jobs and behind[0]:
+        rate = size * load + busy
+        state, draw = uniform(state)
+        gap = -np.log(draw) / rate
+        # The clock restarts whenever nothing refers to it, to keep its digits at light load.
+        now = now + gap if present else 0.0
+        elapsed += gap
+        area += present * gap
+        state, draw = uniform(state)
+        position = int(draw * rate)
+        if position < busy:
+            server = awake[position]
+            slot = ends[server, 0]
+            waited += now - arrived[slot]
+            histogram[bin_of(now - arrived[slot])] += 1
+            ends[server, 0], behind[slot], behind[0] = behind[slot], behind[0], slot
+            cluster[server] -= 2
+            present, done = present - 1, done + 1
+            if cluster[server] == 1:
+                cluster[server], busy, sleeps = 0, busy - 1, sleeps + 1
+                awake[position] = awake[busy]
+            continue
+        server = -1
+        for sample in range(choices):
+            state, bits = random_bits(state)
+            if replace:
+                rival = int(np.int64(_pick(bits, size)))
+            else:
+                card = sample + np.int64(_pick(bits, size - sample))
+                rival = deck[card]
+                deck[card], deck[sample] = deck[sample], rival
+            if server < 0 or cluster[rival] >> 1 < cluster[server] >> 1:
+                server = rival
+        slot = behind[0]
+        behind[0], arrived[slot] = behind[slot], now
+        if cluster[server]:
+            behind[ends[server, 1]] = slot
+        else:
+            ends[server, 0] = slot
+        ends[server, 1] = slot
+        cluster[server] += 2
+        present += 1
+        if cluster[server] == 2 * threshold:
+            cluster[server] += 1
+            awake[busy] = server
+            busy += 1
+    random[0] = state
+    for slot in range(arrived.size):
+        arrived[slot] -= now
+    return done, elapsed, area, sleeps, waited

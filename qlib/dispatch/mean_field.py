@@ -1,0 +1,131 @@
+"""The measures (20)-(25) at the fixed point: the limit of many servers."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from qlib.core import checks
+from qlib.core.errors import warn
+from qlib.core.results import Result, measure
+from qlib.dispatch import fixed_point, response
+from qlib.dispatch.stability import is_stable, leading_eigenvalue
+from qlib.dispatch.states import log_attraction, states, tails
+
+_LONGEST_TAIL = 10**6
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class MeanField(Result):
+    """The fixed point of the mean-field equations and its measures.
+
+    Attributes:
+        mean_jobs: E(Q), (22).
+        mean_jobs_working: E(Q_W), (20): the part of E(Q) that working servers hold.
+        mean_jobs_dormant: E(Q_D), (21): the part that dormant servers hold.
+        mean_response_time: E(S), (25) put right.
+        mean_response_time_working: E(S_W), (23) put right: over tasks that join a working server.
+        mean_response_time_dormant: E(S_V), (24) put right: over tasks that join a dormant one.
+        dormant_share: The fraction of tasks that join a dormant server.
+        wakeup_rate: λ v_{M-1} W_M.
+        stable: Whether small disturbances die out. None, with a warning, if rounding hides that.
+        working_tail: u_1, u_2, ..., listed until they fall below 1e-17 of the load.
+        dormant_tail: v_0, ..., v_{M-1}.
+        leading_eigenvalue: The Jacobian's eigenvalue with the largest real part; None for d = 1.
+        residual: The largest relative imbalance in (15)-(19).
+    """
+
+    mean_jobs: float = measure("tasks per server")
+    mean_jobs_working: float = measure("tasks per server")
+    mean_jobs_dormant: float = measure("tasks per server")
+    mean_response_time: float = measure("time units")
+    mean_response_time_working: float = measure("time units")
+    mean_response_time_dormant: float = measure("time units")
+    dormant_share: float = measure("of tasks")
+    wakeup_rate: float = measure("per server and time unit")
+    stable: bool | None = measure()
+    working_tail: np.ndarray
+    dormant_tail: np.ndarray
+    leading_eigenvalue: complex | None
+    residual: float
+    _law: response.ResponseLaw = field(compare=False)
+
+    def response_time_quantile(self, q: float) -> float:
+        """The time within which the fraction `q` of tasks complete."""
+        return self._law.quantile(checks.fraction("q", q))
+
+    def response_time_tail(self, times: Any) -> np.ndarray:
+        """The chance that a response takes longer than each of `times`."""
+        return self._law.tail(checks.times(times))
+
+
+def mean_jobs(load: float, choices: int, threshold: int) -> float:
+    """E(Q) alone, which costs much less than stability does."""
+    if choices == 1:
+        return load / (1 - load) + (threshold - 1) / 2
+    masses, _ = fixed_point.solve(load, choices, threshold)
+    return float(masses @ states(threshold, masses.size - threshold).tasks)
+
+
+def mean_field(load: float, choices: int, threshold: int, service_rate: float) -> MeanField:
+    """The fixed point's measures, with a warning if the cluster does not settle there."""
+    masses, residual = fixed_point.solve(load, choices, threshold)
+    m, tasks = threshold, states(threshold, masses.size - threshold).tasks
+    dormant_tail, working_tail = tails(masses[:m]), tails(masses[m:])
+    attraction = np.exp(log_attraction(np.log(masses), tasks, choices)[0])
+    # An arrival joins a server in a state with probability W times the state's mass.
+    joins = masses * np.append(attraction, masses[-1] ** (choices - 1))[tasks]
+    # With one choice the last state hides a geometric number of further tasks.
+    hidden = load / (1 - load) if choices == 1 else 0.0
+
+    dormant_rates = load * attraction[:m]
+    until_woken = np.append(tails(1 / dormant_rates[1:]), 0.0)
+    dormant_time = joins[:m] @ (tasks[:m] + 1 + until_woken)
+    working_time = joins[m:] @ (tasks[m:] + 1) + joins[-1] * hidden
+    mean_time = dormant_time + working_time
+    law = response.law(
+        joins[:m], np.append(0.0, joins[m:]), dormant_rates, 1 / (1 + hidden), mean_time
+    )
+
+    eigenvalue = leading_eigenvalue(load, choices, m) if choices > 1 else None
+    stable = is_stable(load, choices, m)
+    if not stable:
+        warn(_doubt(load, choices, m, stable))
+    return MeanField(
+        method="Mean-field fixed point, the limit of many servers",
+        mean_jobs=mean_jobs(load, choices, m),
+        mean_jobs_working=working_tail.sum() + masses[-1] * hidden,
+        mean_jobs_dormant=dormant_tail[1:].sum(),
+        mean_response_time=mean_time / service_rate,
+        mean_response_time_working=working_time / joins[m:].sum() / service_rate,
+        mean_response_time_dormant=dormant_time / joins[:m].sum() / service_rate,
+        dormant_share=joins[:m].sum(),
+        wakeup_rate=masses[m] * service_rate,
+        stable=stable,
+        working_tail=_extend(working_tail, load) if choices == 1 else working_tail,
+        dormant_tail=dormant_tail,
+        leading_eigenvalue=None if eigenvalue is None else eigenvalue * service_rate,
+        residual=residual,
+        _law=response.ResponseLaw(law.rates * service_rate, mean_time / service_rate),
+    )
+
+
+def _extend(tail: np.ndarray, load: float) -> np.ndarray:
+    """Continue a tail geometrically, as it goes on for d = 1."""
+    more = max(0, int(np.log(fixed_point.NEGLIGIBLE * load / tail[-1]) / np.log(load)) + 1)
+    if more > _LONGEST_TAIL:
+        warn(
+            f"working_tail lists only about {_LONGEST_TAIL:,} entries at this load; each later one "
+            "is the load times the one before. The measures are complete."
+        )
+    return np.append(tail, tail[-1] * load ** np.arange(1, min(more, _LONGEST_TAIL) + 1))
+
+
+def _doubt(load: float, choices: int, threshold: int, stable: bool | None) -> str:
+    where = f"at load {load:g} with choices={choices} and threshold={threshold}"
+    if stable is None:
+        return f"The fixed point's stability {where} is lost in rounding. Check with simulate()."
+    return (
+        f"The fixed point is unstable {where}: a large cluster fills and wakes in waves and does "
+        "not settle at these values. Use cycle() or simulate()."
+    )

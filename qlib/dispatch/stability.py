@@ -1,0 +1,70 @@
+"""The leading eigenvalue of the mean-field equations' Jacobian at their fixed point.
+
+At high load a dormant server can wait 1e15 service times for a task, and the eigenvalues spread
+as widely: a plain eigensolver would give the slow ones a random sign. So the linearised equations
+are written as σ B δ = G δ, for relative changes δ of the masses and with each row divided by its
+own flow. Shifting and inverting then resolves one band of magnitudes at a time.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+
+from qlib.dispatch import fixed_point
+from qlib.dispatch.states import log_attraction, states
+
+_BAND = 1e3
+#: A real part below this fraction of its eigenvalue's size has no reliable sign.
+_RESOLUTION = 1e-11
+
+
+def is_stable(load: float, choices: int, threshold: int) -> bool | None:
+    """Whether small disturbances of the fixed point die out, or None if that is unknown."""
+    if choices == 1:  # the equations are then those of a Markov chain: linear, and stable
+        return True
+    eigenvalue = leading_eigenvalue(load, choices, threshold)
+    return None if eigenvalue is None else eigenvalue.real < 0
+
+
+@lru_cache(maxsize=1024)
+def leading_eigenvalue(load: float, choices: int, threshold: int) -> complex | None:
+    """The eigenvalue with the largest real part for d > 1, or None if its sign is unknown."""
+    masses, _ = fixed_point.solve(load, choices, threshold)
+    inertia, forces = _pencil(masses, load, choices, threshold)
+    slowest = masses[threshold] / (10 * threshold)
+    leading, doubtful, shift = complex(-np.inf), False, 0.1
+    while leading.real < 0 and shift * _BAND > slowest:
+        shifted = forces - shift * inertia
+        scale = np.abs(shifted).max(axis=1, keepdims=True)
+        inverted = np.linalg.eigvals(np.linalg.solve(shifted / scale, shift * inertia / scale))
+        band = shift * (1 + 1 / inverted[np.abs(inverted) > 0.5 / _BAND])
+        band = band[np.abs(band) > 0.5 * shift / _BAND]
+        clear = np.abs(band.real) > _RESOLUTION * np.abs(band)
+        doubtful |= not clear.all()
+        leading = max([leading, *band[clear]], key=np.real)
+        shift /= _BAND**2
+    return None if doubtful and leading.real < 0 else complex(leading.real, abs(leading.imag))
+
+
+def _pencil(
+    masses: np.ndarray, load: float, choices: int, threshold: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """B and G. Each row follows a set of states whose mass is small beside the flows at its edge.
+
+    The sets are each dormant state, and the working states on the lighter side of each cut.
+    """
+    size, m = masses.size, threshold
+    _, tasks, after_arrival, after_service = states(m, size - m)
+    log_w, by_mass = log_attraction(np.log(masses), tasks, choices)
+    unit = np.eye(size)
+    arrivals = (load * np.exp(log_w[tasks[:-1]]) * masses[:-1])[:, None]
+    by_arrivals = arrivals * (by_mass[tasks[:-1]] + unit[:-1])
+
+    index = np.arange(size)
+    cuts = index[m + 1 :, None]
+    below, above = (index >= m) & (index < cuts), index >= cuts
+    sets = np.vstack([unit[:m], np.where((below @ masses < above @ masses)[:, None], below, above)])
+    forces = (sets[:, after_arrival] - sets)[:, :-1] @ by_arrivals
+    forces += (sets[:, after_service] - sets) * masses
+    # The last row says that the masses still sum to 1.
+    return np.vstack([sets * masses, np.zeros(size)]), np.vstack([forces, masses])

@@ -1,0 +1,73 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from pytest import approx
+from scipy.integrate import solve_ivp
+
+from qlib import InputError, ThresholdCluster
+from tests.dispatch import reference
+
+PAPER = ThresholdCluster(arrival_rate=0.39)
+
+
+@pytest.mark.parametrize(("choices", "threshold"), [(1, 2), (2, 1), (3, 4)])
+def test_transient_solves_the_printed_equations(choices, threshold):
+    def slope(_, x):
+        return np.concatenate(reference.drift(0.7, choices, x[:60], x[60:]))
+
+    times = [0.5, 3, 20]
+    empty = np.eye(60 + threshold)[60]
+    path = solve_ivp(slope, (0, 20), empty, t_eval=times, rtol=1e-10, atol=1e-12).y
+    cluster = ThresholdCluster(
+        arrival_rate=1.4, service_rate=2, choices=choices, threshold=threshold
+    )
+    found = cluster.transient(np.array(times[::-1]) / 2)
+    assert found.mean_jobs[::-1] == approx(path.sum(axis=0) - path[60], rel=1e-7)
+    assert found.asleep[::-1] == approx(path[60], rel=1e-7)
+
+
+def test_transient_ends_at_the_fixed_point_and_stays_there():
+    assert PAPER.transient([0, 200]).mean_jobs == approx([0, 1.03665650328], rel=1e-9)
+    fixed = PAPER.mean_field()
+    stay = PAPER.transient([1], start=(fixed.working_tail, fixed.dormant_tail))
+    assert stay.mean_jobs == approx([1.03665650328], rel=1e-9)
+
+
+def test_a_large_cluster_follows_the_transient():
+    cluster, times = replace(PAPER, threshold=20), np.linspace(0, 200, 21)
+    path, limit = cluster.sample_path(times, servers=50_000, seed=1), cluster.transient(times)
+    assert path.mean_jobs == approx(limit.mean_jobs, abs=0.15)
+    assert path.asleep == approx(limit.asleep, abs=0.03)
+
+
+def test_the_cycle_at_threshold_20():
+    wave = replace(PAPER, threshold=20).cycle()
+    assert [wave.min_jobs, wave.mean_jobs, wave.max_jobs] == approx([4.86, 10.95, 18.03], abs=0.005)
+    assert wave.period == approx(83, abs=0.5)
+    assert wave.orbit.asleep[:-1].mean() == approx(1 - 0.39, abs=1e-7)
+
+
+def test_a_new_born_cycle_has_the_eigenvalues_period():
+    assert replace(PAPER, threshold=11).cycle().period == approx(2 * np.pi / 0.14851, rel=0.005)
+
+
+@pytest.mark.parametrize("change", [{"threshold": 10}, {"threshold": 1}, {"choices": 1}])
+def test_no_cycle_where_the_cluster_settles(change):
+    with pytest.raises(InputError, match="there is no cycle"):
+        replace(PAPER, **change).cycle()
+
+
+@pytest.mark.parametrize(
+    ("call", "cause"),
+    [
+        (lambda: PAPER.transient([-1]), r"times\[0\]"),
+        (lambda: PAPER.transient(np.zeros(10**6)), "times must be a list of 1 to 100,000"),
+        (lambda: PAPER.transient([1], start=([0.5, 0.6], [0.5])), "never rise"),
+        (lambda: replace(PAPER, arrival_rate=0.999, choices=1).transient([1e9]), "earlier times"),
+        (lambda: PAPER.sample_path([1e9], servers=1000), "steps"),
+    ],
+)
+def test_refusals(call, cause):
+    with pytest.raises(InputError, match=cause):
+        call()
