@@ -1,0 +1,68 @@
+"""Showing a figure in a notebook, and saving it when a batch run asks for that."""
+
+import io
+import os
+from base64 import b64encode
+from pathlib import Path
+from typing import Any
+
+import matplotlib.pyplot as plt
+from IPython.display import display
+from matplotlib.figure import Figure
+from PIL import Image
+
+_DPI = 140
+
+#: The figures shown so far by name, so that their data can be inspected.
+shown: dict[str, Figure] = {}
+
+
+def show(figure: Figure, name: str) -> None:
+    """Show a figure, with one legend under it for whatever has a label and no legend yet.
+
+    If the variable QLIB_FIGURES names a folder, the figure is saved there as `name`.png.
+    """
+    entries = legend_entries(figure)
+    if entries and not figure.legends:
+        add_legend(figure, entries, "outside lower center")
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=_DPI, pil_kwargs={"compress_level": 0})
+    plt.close(figure)
+    shown[name] = figure
+    publish(Image.open(buffer), name, width=round(100 * figure.get_figwidth()))
+
+
+def legend_entries(figure: Figure) -> dict[str, Any]:
+    """One artist for each label, from the axes that have no legend of their own."""
+    entries: dict[str, Any] = {}
+    for ax in figure.axes:
+        if ax.get_legend() is None:
+            for artist, label in zip(*ax.get_legend_handles_labels(), strict=True):
+                entries.setdefault(label, artist)
+    return entries
+
+
+def add_legend(figure: Figure, entries: dict[str, Any], where: Any) -> Any:
+    """Add a legend in as few rows as fit the figure's width."""
+    for rows in range(1, len(entries) + 1):
+        columns = -(-len(entries) // rows)
+        legend = figure.legend(
+            entries.values(), entries, loc=where, ncols=columns, columnspacing=1.4
+        )
+        if columns == 1 or legend.get_window_extent().width <= figure.bbox.width:
+            break
+        legend.remove()
+    return legend
+
+
+def publish(picture: Image.Image, name: str, width: int, **also: Any) -> None:
+    """Display a picture as a palette PNG, a third the size of a true-colour one."""
+    buffer = io.BytesIO()
+    palette = picture.convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE)
+    palette.save(buffer, "png", optimize=True)
+    if folder := os.environ.get("QLIB_FIGURES"):
+        Path(folder).mkdir(parents=True, exist_ok=True)
+        (Path(folder) / f"{name}.png").write_bytes(buffer.getvalue())
+    bundle = {"image/png": b64encode(buffer.getvalue()).decode(), "text/plain": f"<figure {name}>"}
+    alt = name.replace("_", " ")
+    display(bundle | also, raw=True, metadata={"image/png": {"width": width}, "alt": alt})
