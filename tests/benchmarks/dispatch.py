@@ -1,0 +1,108 @@
+"""Threshold dispatch beside SimPy and rmftool."""
+
+import contextlib
+import io
+import random
+import time
+
+import numpy as np
+import rmftool
+import simpy
+
+from qlib import ThresholdCluster
+from qlib.dispatch import fixed_point, refinement, stability
+from tests.benchmarks.harness import Row, seconds
+
+BUSY = ThresholdCluster(arrival_rate=0.9, choices=2, threshold=2)
+
+
+def simpy_cluster(servers, jobs, load=0.9, threshold=2):
+    """Tasks per server. A lean model: one process per busy period, and counters for queues."""
+    env, rng = simpy.Environment(), random.Random(1)
+    finished = env.event()
+    tasks, awake = [0] * servers, [False] * servers
+    present = done = 0
+    area = last = 0.0
+
+    def work(server):
+        nonlocal present, done, area, last
+        while tasks[server]:
+            yield env.timeout(rng.expovariate(1.0))
+            area, last = area + present * (env.now - last), env.now
+            tasks[server] -= 1
+            present, done = present - 1, done + 1
+            if done == jobs:
+                finished.succeed()
+        awake[server] = False
+
+    def arrive():
+        nonlocal present, area, last
+        while True:
+            yield env.timeout(rng.expovariate(servers * load))
+            area, last = area + present * (env.now - last), env.now
+            one, other = rng.randrange(servers), rng.randrange(servers)
+            server = other if tasks[other] < tasks[one] else one
+            tasks[server] += 1
+            present += 1
+            if tasks[server] >= threshold and not awake[server]:
+                awake[server] = True
+                env.process(work(server))
+
+    env.process(arrive())
+    env.run(finished)
+    return area / last / servers
+
+
+def rmftool_coefficient(load=0.9, top=9):
+    """The 1/N coefficient for d = 2 and M = 2, on u_1..u_top and v_1 with v_0 = 1 - u_1."""
+    model, unit = rmftool.DDPP(), np.eye(top + 1)
+
+    def u(x, k):
+        return x[k - 1] if k <= top else 0
+
+    def s(x, k):
+        return 1 if k == 0 else u(x, k) + (x[top] if k == 1 else 0)
+
+    model.add_transition(unit[top], lambda x: load * (1 - s(x, 1) ** 2))
+    model.add_transition(unit[0] + unit[1] - unit[top], lambda x: load * x[top] * (s(x, 1) + x[1]))
+    for k in range(1, top + 1):
+        model.add_transition(-unit[k - 1], lambda x, k=k: u(x, k) - u(x, k + 1))
+    for k in range(2, top + 1):
+        model.add_transition(
+            unit[k - 1], lambda x, k=k: load * (u(x, k - 1) - u(x, k)) * (s(x, k - 1) + s(x, k))
+        )
+    model.set_initial_state(np.zeros(top + 1))
+    with contextlib.redirect_stdout(io.StringIO()):
+        return model.meanFieldExpansionSteadyState(order=1)[1].sum()
+
+
+def our_coefficient():
+    for cached in (fixed_point.solve, stability.leading_eigenvalue, refinement._terms):
+        cached.cache_clear()
+    return BUSY.refined(100).coefficient
+
+
+def nanoseconds_per_task(servers, clock=time.process_time, **options):
+    """Warm-up tasks count, as they do for SimPy, which also starts empty."""
+    runs = []
+    cost = seconds(
+        lambda: runs.append(BUSY.simulate(servers, jobs=2 * 10**7, seed=1, **options)), 2, clock
+    )
+    return 1e9 * cost / (runs[0].jobs + runs[0].warmup_jobs)
+
+
+def rows():
+    assert abs(simpy_cluster(100, 300_000) / BUSY.refined(100).mean_jobs - 1) < 0.05
+    peer = seconds(lambda: simpy_cluster(100, 100_000)) * 1e9 / 100_000
+    ours = nanoseconds_per_task(100, workers=1)
+    yield Row("Dispatch: simulate a task, N = 100", ours, "SimPy", peer, "ns", 500)
+    timed = nanoseconds_per_task(100, workers=1, time_tasks=True)
+    yield Row("Dispatch: the same, timing each task", timed, "SimPy", peer, "ns")
+    large = nanoseconds_per_task(100_000, workers=1)
+    yield Row("Dispatch: a task at N = 100,000", large, "ours at N = 100", ours, "ns", 0.33)
+    one, two = (nanoseconds_per_task(100, time.perf_counter, workers=n) for n in (1, 2))
+    yield Row("Dispatch: wall time a task, two cores", two, "ours on one", one, "ns", 1.6)
+
+    assert abs(rmftool_coefficient() / our_coefficient() - 1) < 1e-3
+    ours, peer = (1e3 * seconds(f) for f in (our_coefficient, rmftool_coefficient))
+    yield Row("Dispatch: fixed point and 1/N term", ours, "rmftool", peer, "ms", 50)
