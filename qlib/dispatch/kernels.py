@@ -9,11 +9,30 @@ import numpy as np
 from qlib.core.histogram import bin_of
 from qlib.core.kernels import inline, kernel, random_bits, uniform
 
+_BLOCK = 256
+
 
 @inline
 def _pick(bits: np.uint64, count: int) -> np.uint64:
     """A number below `count` from the low 32 of some random bits."""
     return ((bits & np.uint64(0xFFFFFFFF)) * np.uint64(count)) >> np.uint64(32)
+
+
+@inline
+def _draw_block(
+    state: np.uint64, load: float, size: int, arrivals: np.ndarray, samples: np.ndarray
+) -> np.uint64:
+    """Draw a block of steps ahead, in loops simple enough for vector instructions."""
+    odds = np.uint64(load / (1 + load) * 2.0**64)
+    for step in range(_BLOCK):
+        state, bits = random_bits(state)
+        arrivals[step] = bits < odds
+    for row in range(0, len(samples), 2):
+        for step in range(_BLOCK):
+            state, bits = random_bits(state)
+            samples[row, step] = _pick(bits, size)
+            samples[row + 1, step] = _pick(bits >> np.uint64(32), size)
+    return state
 
 
 @inline
@@ -26,40 +45,36 @@ def _uniformised(
     jobs: int,
     most_steps: int,
 ) -> tuple[int, int, int]:
-    state, size, full = random[0], cluster.size, 2 * threshold
-    arrival_odds = np.uint64(load / (1 + load) * 2.0**64)
-    present = area = sleeps = done = np.int64(0)
-    steps = 0
-    for code in cluster:
-        present += code >> 1
+    arrivals = np.empty(_BLOCK, np.int64)
+    samples = np.empty((choices + choices % 2, _BLOCK), np.int64)
+    present = area = steps = sleeps = done = 0
+    for server in range(cluster.size):
+        present += cluster[server] >> 1
     while done < jobs and steps < most_steps:
-        state, bits = random_bits(state)
-        arrival = np.int64(bits < arrival_odds)
-        state, bits = random_bits(state)
-        server = _pick(bits, size)
-        code = np.int64(cluster[server])
-        for sample in range(1, choices):
-            if sample & 1:
-                bits >>= np.uint64(32)
-            else:
-                state, bits = random_bits(state)
-            rival = _pick(bits, size)
-            other = np.int64(cluster[rival])
-            # All ones if the rival takes the task. A branch here would be mispredicted often.
-            switch = ((other >> 1) - (code >> 1)) >> 63 & -arrival
-            server ^= (server ^ rival) & np.uint64(switch)
-            code ^= (code ^ other) & switch
-        served = code & ~arrival & 1
-        area += present
-        present += arrival - served
-        code += 2 * (arrival - served)
-        emptied = np.int64(code == 1)
-        cluster[server] = (code | np.int64(code >= full)) - emptied
-        sleeps += emptied
-        done += served
-        steps += 1
-    random[0] = state
-    return steps, int(area), int(sleeps)
+        random[0] = _draw_block(random[0], load, cluster.size, arrivals, samples)
+        # No step completes more than one task, so this many cannot overshoot.
+        length = min(_BLOCK, jobs - done, most_steps - steps)
+        for step in range(length):
+            arrival, server = arrivals[step], samples[0, step]
+            code = cluster[np.uint64(server)]
+            for sample in range(1, choices):
+                rival = samples[sample, step]
+                other = cluster[np.uint64(rival)]
+                # All ones if the rival takes the task. With a constant shift the compiler would
+                # turn this back into a branch, which is mispredicted every other time.
+                switch = ((other | 1) - (code | 1)) >> (62 + arrival) & -arrival
+                server ^= (server ^ rival) & switch
+                code ^= (code ^ other) & switch
+            served = code & ~arrival & 1
+            area += present
+            present += arrival - served
+            code += 2 * (arrival - served)
+            emptied = code == 1
+            cluster[np.uint64(server)] = (code | (code >= 2 * threshold)) - emptied
+            sleeps += emptied
+            done += served
+        steps += length
+    return steps, area, sleeps
 
 
 @kernel

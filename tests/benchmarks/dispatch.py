@@ -8,6 +8,7 @@ import time
 import numpy as np
 import rmftool
 import simpy
+import sympy
 
 from qlib import ThresholdCluster
 from qlib.dispatch import fixed_point, refinement, stability
@@ -55,6 +56,7 @@ def simpy_cluster(servers, jobs, load=0.9, threshold=2):
 
 def rmftool_coefficient(load=0.9, top=9):
     """The 1/N coefficient for d = 2 and M = 2, on u_1..u_top and v_1 with v_0 = 1 - u_1."""
+    sympy.core.cache.clear_cache()  # as our own caches are cleared
     model, unit = rmftool.DDPP(), np.eye(top + 1)
 
     def u(x, k):
@@ -106,3 +108,26 @@ def rows():
     assert abs(rmftool_coefficient() / our_coefficient() - 1) < 1e-3
     ours, peer = (1e3 * seconds(f) for f in (our_coefficient, rmftool_coefficient))
     yield Row("Dispatch: fixed point and 1/N term", ours, "rmftool", peer, "ms", 50)
+
+
+def interval_cases():
+    def case(title, cluster, servers, jobs, truth, **options):
+        names = ("mean_jobs", "mean_response_time", "wakeup_rate")
+        values = {name: getattr(truth, name) for name in names}
+        return (
+            title,
+            lambda seed: cluster.simulate(servers, jobs=jobs, seed=seed, **options),
+            values,
+        )
+
+    paper, heavy = ThresholdCluster(arrival_rate=0.39), ThresholdCluster(arrival_rate=0.95)
+    yield case("load 0.39, N = 3", paper, 3, 10**5, paper.exact(3))
+    yield case("load 0.39, N = 3, shortest run", paper, 3, 1800, paper.exact(3))
+    yield case("load 0.95, N = 2, shortest run", heavy, 2, 390_000, heavy.exact(2), time_tasks=True)
+    lone = ThresholdCluster(arrival_rate=0.95, choices=1)
+    yield case("load 0.95, d = 1, N = 20, shortest run", lone, 20, 390_000, lone.mean_field())
+    # With this many servers, what the 1/N term leaves is far below the noise.
+    yield case("load 0.39, N = 10,000, started empty", paper, 10**4, 10**6, paper.refined(10**4))
+    yield case("load 0.95, N = 2,000, started empty", heavy, 2000, 10**6, heavy.refined(2000))
+    waves = ThresholdCluster(arrival_rate=0.39, threshold=20)
+    yield case("waves, M = 20, N = 2,000, started empty", waves, 2000, 10**6, waves.cycle())
