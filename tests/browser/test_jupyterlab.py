@@ -1,0 +1,95 @@
+import pytest
+from playwright.sync_api import expect
+
+from qlib.batch import collection
+from qlib.notebook import WIDGET_VIEW
+from tests.notebooks.checks import is_figure, outputs
+
+expect.set_options(timeout=60_000)
+PANEL = ".jp-NotebookPanel:not(.lm-mod-hidden)"
+CURRENT = "window.jupyterapp.shell.currentWidget"
+PROBLEMS = (
+    ".jp-OutputArea-output[data-mime-type='application/vnd.jupyter.stderr'], "
+    ".jp-OutputArea-output[data-mime-type='application/vnd.jupyter.error'], mjx-merror"
+)
+
+
+def command(page, name, arguments=None):
+    page.evaluate(
+        "([n, a]) => jupyterapp.commands.execute(n, a).then(() => 0)", [name, arguments or {}]
+    )
+
+
+def open_notebook(page, lab, path):
+    page.goto(f"{lab.address}/lab/workspaces/{path.stem}/tree/{path.name}?token={lab.token}")
+    wait_until_idle(page)
+    return page.locator(PANEL)
+
+
+def wait_until_idle(page):
+    kernel = "window.jupyterapp?.shell.currentWidget?.sessionContext?.session?.kernel"
+    page.wait_for_function(f"{kernel}?.status === 'idle'")
+
+
+def assert_reads_well(panel, book):
+    pictures = sum(map(is_figure, outputs(book)))
+    pictures += sum(len(cell.get("attachments", {})) for cell in book.cells)
+    expect(panel.locator(".jp-Cell img")).to_have_count(pictures)
+    panel.page.wait_for_function(
+        f"[...document.querySelectorAll('{PANEL} .jp-Cell img')].every(i => i.naturalWidth > 100)"
+    )
+    expect(panel.locator("mjx-container").first).to_be_attached()
+    # A dollar sign that is left over marks mathematics that was not typeset.
+    expect(panel.locator(".jp-RenderedMarkdown", has_text="$")).to_have_count(0)
+    expect(panel.locator(PROBLEMS)).to_have_count(0)
+    for words in ("model not found", "Error displaying widget", "Drawing failed"):
+        expect(panel.get_by_text(words)).to_have_count(0)
+
+
+def move(control):
+    """Press arrow keys as a user would: one step up, or down from the top."""
+    handle = control.locator(".noUi-handle, select")
+    handle.focus()
+    if control.locator("select").count():
+        handle.select_option(index=int(handle.evaluate("e => e.selectedIndex") == 0))
+    else:
+        now, top = (float(handle.get_attribute(f"aria-value{x}")) for x in ("now", "max"))
+        handle.press("ArrowRight" if now < top else "ArrowLeft")
+
+
+@pytest.mark.parametrize("path", collection.shipped(), ids=lambda path: path.stem)
+def test_reads_unrun_and_every_slider_works_after_run_all(page, lab, path):
+    book = collection.read(path)
+    panel = open_notebook(page, lab, path)
+    assert_reads_well(panel, book)
+
+    command(page, "notebook:run-all-cells")
+    wait_until_idle(page)
+    explorers = panel.locator(".widget-vbox")
+    expect(explorers).to_have_count(str(outputs(book)).count("<figure sliders"))
+    for explorer in explorers.all():
+        picture = explorer.locator("img")
+        controls = explorer.locator(".widget-slider, .widget-dropdown")
+        expect(controls.first).to_be_attached()
+        for control in controls.all():
+            control.scroll_into_view_if_needed()
+            before = picture.get_attribute("src")
+            move(control)
+            # The page gets a new address for the picture only when its bytes change.
+            expect(picture, control.inner_text()).not_to_have_attribute("src", before)
+    wait_until_idle(page)
+    assert_reads_well(panel, book)
+
+    command(page, "docmanager:save")
+    saved = collection.read(lab.folder / path.name)
+    assert saved != book and WIDGET_VIEW not in str(saved)
+    assert sum(map(is_figure, outputs(saved))) == sum(map(is_figure, outputs(book)))
+    page.evaluate(f"{CURRENT}.sessionContext.shutdown()")
+
+
+def test_the_lab_opens_at_the_start_and_its_links_work(page, lab):
+    page.goto(f"{lab.address}/?token={lab.token}")
+    wait_until_idle(page)
+    assert page.evaluate(f"{CURRENT}.context.path") == "00_start_here.ipynb"
+    page.locator(f"{PANEL} a[href*='01_queueing_primer']").first.click()
+    page.wait_for_function(f"{CURRENT}.context.path === '01_queueing_primer.ipynb'")

@@ -1,0 +1,54 @@
+import matplotlib.pyplot as plt
+import pytest
+
+import qlib.notebook as nb
+from qlib import Estimate, InputError, ThresholdCluster
+from qlib.notebook import Claim, Correction
+
+YES, CORRECTED, NO = "reproduced", "reproduced after a correction", "not reproduced"
+
+
+@pytest.mark.parametrize(
+    ("claim", "verdict"),
+    [
+        (Claim("", 1.0, 1.0004, atol=5e-4), YES),
+        (Claim("", 1.0, 1.0004), NO),
+        (Claim("", [1, 2], [1, 2, 3]), NO),
+        (Claim("", True, False), NO),
+        (Claim("", nb.below(0.1), 0.05), YES),
+        (Claim("", nb.below(0.1), Estimate(0.09, 0.07, 0.11)), NO),
+        (Claim("", 2.0, Estimate(2.1, 2.0, 2.2)), YES),
+        (Claim("", 1.0, float("nan")), NO),
+        (Claim("", 1.0, 2.0, after=Correction("", paper=2.0)), CORRECTED),
+        (Claim("", 1.0, 2.0, after=Correction("", ours=1.0)), CORRECTED),
+        (Claim("", 1.0, 2.0, after=Correction("", ours=1.5)), NO),
+    ],
+)
+def test_verdicts(claim, verdict, displayed):
+    nb.claims_table([claim])
+    assert f"**{verdict}**" in displayed[0][0].data
+
+
+def test_a_simulation_is_recorded_with_its_interval_at_full_precision(displayed):
+    run = ThresholdCluster(arrival_rate=0.5).simulate(10, seed=1)
+    nb.record(run)
+    columns = dict(displayed[0][1]["qlib"]["measures"])
+    found = [columns[f"simulated_mean_jobs{end}"] for end in ("", "_low", "_high")]
+    assert Estimate(*found) == run.mean_jobs
+
+
+def test_a_refusal_becomes_a_note_and_a_bug_does_not(displayed):
+    with nb.unless_refused():
+        raise InputError("<too large>")
+    assert "&lt;too large&gt;" in displayed[0][0]["text/html"]
+    with pytest.raises(ValueError, match="bug"), nb.unless_refused():
+        raise ValueError("bug")
+
+
+def test_a_figure_is_saved_only_on_request(displayed, monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    nb.show(plt.subplots()[0], "figure_1")
+    assert not list(tmp_path.iterdir())
+    monkeypatch.setenv("QLIB_FIGURES", "saved")
+    nb.show(plt.subplots()[0], "figure_1")
+    assert [path.name for path in (tmp_path / "saved").iterdir()] == ["figure_1.png"]
