@@ -1,0 +1,89 @@
+"""The paper's approximations: the reduced costs (13) and (14), and the threshold (40)."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from qlib.core.errors import InputError, warn
+from qlib.core.results import Result, measure
+from qlib.scaling import rungs
+
+#: Round inputs often put (33) on a whole number, or a condition on its very edge.
+_SLACK = 1 + 1e-12
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class ReducedCosts(Result):
+    """What the paper minimises in place of the cost.
+
+    Attributes:
+        thresholds: N = L + 1, ..., M.
+        exact: F_2, (13), which is (F_1 - M·C_on)/p_L.
+        approximate: F_2app, (14). None, with a warning, unless λ > Lμ.
+    """
+
+    thresholds: np.ndarray = measure("jobs")
+    exact: np.ndarray = measure("per time unit")
+    approximate: np.ndarray | None = measure("per time unit")
+
+
+def reduced_costs(queue: rungs.AllOn, always_on: int, prices: rungs.Prices) -> ReducedCosts:
+    exact, jammed = rungs.curves(queue, always_on, prices)[3:]
+    if not np.isfinite([exact, jammed]).all():
+        raise InputError(
+            f"F_2 is beyond 1e308 here, since it divides by the chance of always_on={always_on:,} "
+            "jobs, which is next to nothing. Use threshold_costs()"
+        )
+    reserve, gap = exact.size, np.arange(1, exact.size + 1)
+    approximate = None
+    if queue.offered > always_on:
+        odds = always_on / (queue.offered - always_on)
+        approximate = (
+            (prices.switch * reserve + jammed) / (1 + odds)
+            + prices.waiting * (odds * (1 + odds - gap) + gap**2 / 2)
+            - (prices.active - prices.standby) * reserve * gap
+        )
+    else:
+        warn(
+            f"F_2app needs more arrivals than always_on={always_on:,} servers can serve, so it is "
+            "left out. Use threshold_costs()."
+        )
+    return ReducedCosts(
+        method="The reduced cost F_2 and its approximation F_2app",
+        thresholds=always_on + gap,
+        exact=exact,
+        approximate=approximate,
+    )
+
+
+def threshold(
+    offered: float, servers: int, always_on: int, capacity: int, prices: rungs.Prices
+) -> int:
+    """Formula (40), kept within L + 1, ..., M, with a warning that names each failed condition."""
+    reserve, share, load = servers - always_on, always_on / servers, offered / servers
+    saved = prices.active - prices.standby
+    ratio = saved / prices.waiting if prices.waiting else math.inf if saved > 0 else 0.0
+    found = always_on + 1
+    if ratio > 0 and math.log(load) <= _log_jump_load(servers, share, ratio):
+        odds = always_on / (offered - always_on) if offered != always_on else math.inf
+        found = int(min(max((ratio * reserve + odds + always_on) * _SLACK, found), servers))
+
+    conditions = {
+        f"condition 1, M ≥ 100 (M = {servers})": servers >= 100,
+        f"condition 2, 0.1 ≤ L/M ≤ 0.5 (L/M = {share:.4g})": 0.1 <= share <= 0.5,
+        f"condition 3, ρ ≥ 1.2 L/M (ρ = {load:.4g})": load * _SLACK >= 1.2 * share,
+        f"condition 4, N > L + 10 (its own N is L + {found - always_on})": found > always_on + 10,
+        f"condition 5, K > M + 10 (K = M + {capacity - servers})": capacity > servers + 10,
+        f"condition 6, A ≥ 45/(M - L) (A = {ratio:.4g})": ratio * reserve * _SLACK >= 45,
+        f"ρ < 1 (ρ = {load:.4g})": load < 1,
+    }
+    if failed := "; ".join(text for text, holds in conditions.items() if not holds):
+        warn(f"Formula (40) is outside its range. It needs {failed}. Use best_threshold().")
+    return found
+
+
+def _log_jump_load(servers: int, share: float, ratio: float) -> float:
+    """ln ρ_s as printed, above which (40) answers L + 1."""
+    top = 2 * math.log(ratio) + math.log(servers * (1 - share) / share) - math.log(share) / 2
+    return (top / servers - share * math.log(share)) / (1 - share) - 1

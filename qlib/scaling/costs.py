@@ -1,0 +1,58 @@
+"""`Costs`, the six prices of the paper's cost model (2), and the bill that they give."""
+
+from dataclasses import dataclass
+
+from qlib.core import checks
+from qlib.core.results import Result, measure
+from qlib.scaling.law import Exact
+
+
+@dataclass(frozen=True, kw_only=True)
+class Costs:
+    """What a provider pays, in any one currency. A price that is left out is 0.
+
+    Attributes:
+        active: C_on, per active server and time unit, busy or idle.
+        standby: C_off, per server on standby and time unit.
+        waiting: C_W, per waiting job and time unit.
+        loss: C_R, per lost job.
+        activation: C_A, per server started.
+        deactivation: C_D, per server stopped.
+    """
+
+    active: float = 0.0
+    standby: float = 0.0
+    waiting: float = 0.0
+    loss: float = 0.0
+    activation: float = 0.0
+    deactivation: float = 0.0
+
+    def __post_init__(self) -> None:
+        prices = {name: checks.number(f"{name} cost", price) for name, price in vars(self).items()}
+        checks.store(self, **prices)
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class CostParts(Result):
+    """The six terms of (10), named after their prices in `Costs`, and their `total`, F_1."""
+
+    active: float = measure("per time unit")
+    standby: float = measure("per time unit")
+    waiting: float = measure("per time unit")
+    loss: float = measure("per time unit")
+    activation: float = measure("per time unit")
+    deactivation: float = measure("per time unit")
+    total: float = measure("per time unit")
+
+
+def cost_parts(costs: Costs, exact: Exact, arrival_rate: float, reserve: int) -> CostParts:
+    """The bill for a steady state in which `reserve` servers are switched together."""
+    parts = {
+        "active": costs.active * exact.mean_active_servers,
+        "standby": costs.standby * reserve * exact.standby_probability,
+        "waiting": costs.waiting * exact.mean_waiting_jobs,
+        "loss": costs.loss * arrival_rate * exact.loss_probability,
+        "activation": costs.activation * reserve * exact.switching_rate,
+        "deactivation": costs.deactivation * reserve * exact.switching_rate,
+    }
+    return CostParts(method="The exact cost, by its parts", total=sum(parts.values()), **parts)

@@ -1,0 +1,195 @@
+"""The cost of every threshold in one pass, with no cancellation.
+
+In one cycle the number of jobs climbs from L to N with the reserve on standby, and comes back down
+with it active. Rung n is the step from n to n + 1 and the step back. Its time and its cost do not
+depend on N, so a policy's cost is a ratio of two running sums over the rungs L, ..., N - 1.
+
+Thresholds can agree in cost to thousands of digits, because the reserve hardly ever stops, or
+hardly ever starts. So a rung's cost is taken as its excess over a system that never switches:
+M/M/M/K if L servers cannot keep up, and else M/M/L. The common part then cancels on paper.
+
+Times are in mean times between arrivals. Every complex number here is a `wide` one.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qlib.core.kernels import kernel
+from qlib.scaling.wide import ONE, ZERO, less, minus, narrow, over, plus, times, wide
+
+
+class Prices(NamedTuple):
+    """`Costs` as kernels take them. The last two are multiplied by λ."""
+
+    active: float
+    standby: float
+    waiting: float
+    loss: float
+    switch: float
+
+
+class AllOn(NamedTuple):
+    """The M/M/M/K queue, with its mean times `up` from n to n + 1 and `down` again, for n < M."""
+
+    offered: float
+    up: np.ndarray
+    down: np.ndarray
+    waiting: complex
+    loss: complex
+    admitted: complex
+
+
+@kernel
+def all_on(offered: float, servers: int, capacity: int) -> AllOn:
+    """Solve the queue whose servers all stay on."""
+    # Sums over the states from M on, in units of p_M.
+    last, before_last, waiting = ONE, ZERO, ZERO
+    for queued in range(1, capacity - servers + 1):
+        before_last = plus(before_last, last)
+        last = times(last, wide(offered / servers))
+        waiting = plus(waiting, times(last, wide(float(queued))))
+    up, down = np.full(servers, ONE), np.full(servers, ONE)
+    for n in range(1, servers):
+        up[n] = plus(ONE, times(up[n - 1], wide(n / offered)))
+    above = plus(before_last, last)
+    for n in range(servers - 1, -1, -1):
+        down[n] = times(above, wide(offered / (n + 1)))
+        above = plus(ONE, down[n])
+    admitted = plus(times(up[-1], wide(servers / offered)), before_last)
+    whole = plus(admitted, last)
+    return AllOn(offered, up, down, over(waiting, whole), over(last, whole), over(admitted, whole))
+
+
+@kernel
+def congestion(queue: AllOn, prices: Prices) -> complex:
+    """What waiting and losses cost with everything on."""
+    return plus(times(queue.waiting, wide(prices.waiting)), times(queue.loss, wide(prices.loss)))
+
+
+@kernel
+def _rungs(queue: AllOn, always_on: int, prices: Prices) -> tuple[np.ndarray, complex]:
+    """A row for each rung, and what the system of reference costs more than everything on.
+
+    A row holds the climb's mean time, the waiting done in it, how much longer it would take with
+    every server on, and the rung's excess cost. The first rung pays for the switches.
+    """
+    servers, offered = queue.up.size, queue.offered
+    rungs = np.empty((servers - always_on, 4), np.complex128)
+    jam, wait_price = congestion(queue, prices), wide(prices.waiting)
+    saved = wide((prices.active - prices.standby) * len(rungs))
+    # Within 1/M of their own limit, L servers have a longer queue than any threshold allows.
+    keeps_up = (always_on - offered) * servers >= always_on
+    odds = backlog = offset = ZERO
+    if keeps_up:  # Erlang's formula for the mean number waiting in M/M/L
+        odds = wide(offered / (always_on - offered))
+        backlog = over(times(odds, plus(ONE, odds)), plus(queue.up[always_on], odds))
+        offset = minus(minus(times(wait_price, backlog), saved), jam)
+
+    climb, waited, longer, back = queue.up[always_on], ZERO, ZERO, wide(always_on / offered)
+    for queued in range(len(rungs)):
+        n = always_on + queued
+        if queued:
+            climb = plus(ONE, times(back, climb))
+            waited = plus(wide(float(queued)), times(back, waited))
+            longer = plus(times(queue.up[n - 1], wide(queued / offered)), times(back, longer))
+        if keeps_up:
+            spared = plus(times(odds, wide(float(queued))), times(backlog, queue.up[always_on]))
+            gain = plus(times(wait_price, spared), times(offset, queue.down[n]))
+            excess = minus(times(jam, queue.up[n]), gain)
+        else:
+            excess = minus(plus(times(wait_price, waited), times(jam, longer)), times(saved, climb))
+        rungs[queued, 0], rungs[queued, 1] = climb, waited
+        rungs[queued, 2], rungs[queued, 3] = longer, excess
+    rungs[0, 3] = plus(rungs[0, 3], wide(prices.switch * len(rungs)))
+    return rungs, offset
+
+
+@kernel
+def cheapest(
+    queue: AllOn, always_on: int, prices: Prices, most_loss: float, most_wait: float
+) -> tuple[int, complex]:
+    """The cheapest threshold within the caps, and what it costs more than everything on.
+
+    The threshold is 0 if none keeps within them. An infinite cap is no cap.
+    """
+    rungs, offset = _rungs(queue, always_on, prices)
+    best, least = 0, ZERO
+    cycle = excess = all_waited = all_longer = time_since = excess_since = ZERO
+    for queued in range(len(rungs)):
+        time = plus(rungs[queued, 0], queue.down[always_on + queued])
+        cycle, excess = plus(cycle, time), plus(excess, rungs[queued, 3])
+        time_since, excess_since = plus(time_since, time), plus(excess_since, rungs[queued, 3])
+        if min(most_loss, most_wait) < np.inf:
+            all_waited = plus(all_waited, rungs[queued, 1])
+            all_longer = plus(all_longer, rungs[queued, 2])
+            if not _within(queue, cycle, all_waited, all_longer, most_loss, most_wait):
+                continue
+        # Only the rungs since the best threshold decide, however little they add to the sums.
+        if not best or less(excess_since, times(least, time_since)):
+            best, least = always_on + queued + 1, over(excess, cycle)
+            time_since = excess_since = ZERO
+    return best, plus(offset, least)
+
+
+@kernel
+def _within(
+    queue: AllOn,
+    cycle: complex,
+    waited: complex,
+    longer: complex,
+    most_loss: float,
+    most_wait: float,
+) -> bool:
+    """Whether a policy keeps within the caps, given its sums over the rungs."""
+    # The states from M on are likelier than with everything on, all by the same fraction.
+    more = over(longer, cycle)
+    more_loss = times(queue.loss, more)
+    waiting = plus(times(queue.waiting, plus(ONE, more)), over(waited, cycle))
+    too_lossy = most_loss < np.inf and less(wide(most_loss), plus(queue.loss, more_loss))
+    wait = over(waiting, minus(queue.admitted, more_loss))
+    return not (too_lossy or (most_wait < np.inf and less(wide(most_wait), wait)))
+
+
+@kernel
+def curves(queue: AllOn, always_on: int, prices: Prices) -> np.ndarray:
+    """Five rows over the thresholds: F_1, its excess over M·C_on, the saving, F_2 and η s_{L,N}."""
+    rungs, offset = _rungs(queue, always_on, prices)
+    reserve, jam = len(rungs), congestion(queue, prices)
+    found = np.empty((5, reserve))
+    off = on = waited = excess = jammed = inverse_alpha = ZERO
+    for queued in range(reserve):
+        up, down = queue.up[always_on + queued], queue.down[always_on + queued]
+        off, on = plus(off, rungs[queued, 0]), plus(on, down)
+        waited, excess = plus(waited, rungs[queued, 1]), plus(excess, rungs[queued, 3])
+        jammed = plus(jammed, times(jam, plus(up, down)))
+        inverse_alpha = plus(ONE, times(inverse_alpha, wide(always_on / queue.offered)))
+        cycle = plus(off, on)
+        machine = plus(times(on, wide(prices.active)), times(off, wide(prices.standby)))
+        machines = times(plus(machine, wide(prices.switch)), wide(float(reserve)))
+        bill = plus(machines, plus(jammed, times(waited, wide(prices.waiting))))
+        over_all_on = plus(offset, over(excess, cycle))
+        over_fleet = plus(over_all_on, jam)
+        found[0, queued] = always_on * prices.active + narrow(over(bill, cycle))
+        found[1, queued], found[2, queued] = narrow(over_fleet), -narrow(over_all_on)
+        found[3, queued] = narrow(over(times(over_fleet, cycle), inverse_alpha))
+        found[4, queued] = narrow(jammed)
+    return found
+
+
+@kernel
+def floors(queue: AllOn, prices: Prices) -> np.ndarray:
+    """For L = 1, ..., M - 1, a bound under the cost of any threshold, less that of everything on.
+
+    At best a policy pays nothing for waiting and switching. If L servers cannot keep up, no climb
+    takes longer than λ/(λ - Lμ), which bounds the time on standby.
+    """
+    servers, offered = queue.up.size, queue.offered
+    found = np.empty(servers - 1)
+    for always_on in range(1, servers):
+        reserve, share = servers - always_on, 1.0
+        if offered > always_on:
+            longest = reserve * offered / (offered - always_on)
+            share = min(share, longest / narrow(queue.down[always_on]))
+        found[always_on - 1] = -max(prices.active - prices.standby, 0.0) * reserve * share
+    return found
