@@ -1,0 +1,181 @@
+"""The product form, in logarithms: P(i) = P(i - e_n) ρ_n / (i_n f_n(i)).
+
+It holds for any routing if f is balanced, which is the second condition of (4).
+"""
+
+from itertools import combinations
+
+import numpy as np
+
+from qlib.core.errors import InputError
+from qlib.core.kernels import kernel
+from qlib.degradation.network import Network
+from qlib.degradation.window import Solved, Window, summarise
+
+#: The most states that are listed one by one, times the number of phases.
+MAX_ENTRIES = 12_000_000
+#: The most terms in all convolutions together, and the longest total.
+MAX_TERMS, MAX_TOTAL = 5 * 10**9, 10**7
+_SAMPLES = 3000
+_BALANCED = 1e-9
+
+
+class UnbalancedError(InputError):
+    """The model has no product form."""
+
+
+def solve(network: Network, window: Window) -> Solved:
+    """The law state by state where that fits, and else its margins by convolution."""
+    if window.cells * network.phases > MAX_ENTRIES:
+        return convolve(network, window)
+    states = window.states()
+    inside = np.zeros(window.shape, bool)
+    inside[tuple(states)] = True
+    logs = np.zeros((network.phases, *window.shape))
+    logs[:, inside] = _log_speeds(network, states)
+    for n, m in combinations(range(network.phases), 2):
+        rise_n, rise_m = (np.diff(logs[a], axis=b, prepend=0) for a, b in ((n, m), (m, n)))
+        gaps = abs(rise_n - rise_m)[inside] * (states[n] * states[m] > 0)
+        _check_balance(network, n, m, states, gaps)
+
+    weights = np.zeros(window.shape)
+    for n in range(network.phases):  # fill phase n while the later phases are still empty
+        steps = np.log(network.loads[n]) - logs[n][(..., *[slice(1)] * (network.phases - 1 - n))]
+        np.moveaxis(steps, n, 0)[0] = 0
+        weights += np.cumsum(steps, axis=n)
+    return summarise(window, states, _normalised(weights[inside]))
+
+
+def _log_speeds(network: Network, states: np.ndarray) -> np.ndarray:
+    return np.log(network.speeds(states) + (states == 0))
+
+
+def _normalised(logs: np.ndarray) -> np.ndarray:
+    weights = np.exp(logs - logs.max())
+    return weights / weights.sum()
+
+
+def _check_balance(network: Network, n: int, m: int, states: np.ndarray, gaps: np.ndarray) -> None:
+    if gaps.max() > _BALANCED:
+        first = np.argmax(gaps > _BALANCED)
+        one, other = np.flatnonzero(network.visited)[[n, m]] + 1
+        raise UnbalancedError(
+            f"degradation must be balanced for a product form: a job in phase {one} must slow "
+            f"phase {other} by the same factor as a job in phase {other} slows phase {one}. At "
+            f"{network.name(states[:, first])} the factors differ by {np.expm1(gaps[first]):.2g}. "
+            "Use exact()"
+        )
+
+
+def convolve(network: Network, window: Window) -> Solved:
+    """The margins and moments when each f_n is g_n(i_n) h(total), with one h for all phases."""
+    phases, top = network.phases, window.top
+    terms = 3 * sum(sorted(window.shape)[:-1]) * top
+    if terms > MAX_TERMS or top * phases**2 > 4 * MAX_TOTAL or top > MAX_TOTAL:
+        limit = f"the product form's limit is {MAX_TERMS:.0e} terms and {MAX_TOTAL:,} jobs"
+        raise window.too_large(limit, "gaussian() or simulate()")
+    shared, own = _factorise(network, window)
+    order = np.argsort(window.shape)[::-1]  # the longest first, which makes the sums short
+    weights = [np.cumsum(np.append(0, np.log(network.loads[n]) - own[n][1:])) for n in order]
+
+    # Given the total of the phases so far: its log weight, and the counts' means and covariances.
+    logs = [weights[0]]
+    means = np.zeros((logs[0].size, phases))
+    means[:, 0], spreads = np.arange(logs[0].size), np.zeros((logs[0].size, phases, phases))
+    for index in range(1, phases):
+        size = min(top + 1, logs[-1].size + weights[index].size - 1)
+        joined, means, spreads = _join(logs[-1], means, spreads, weights[index], index, size)
+        logs.append(joined)
+    total = rest = _normalised(logs[-1] - np.cumsum(shared)[: logs[-1].size])
+    margins = []
+    for index in range(phases - 1, 0, -1):
+        rest, margin = _split(rest, logs[index], logs[index - 1], weights[index])
+        margins.append(margin)
+    margins, back = [rest, *margins[::-1]], np.argsort(order)
+    mean = total @ means
+    covariance = np.tensordot(total, spreads, 1) + ((means - mean).T * total) @ (means - mean)
+    return Solved(mean[back], covariance[np.ix_(back, back)], [*(margins[n] for n in back), total])
+
+
+def _factorise(network: Network, window: Window) -> tuple[np.ndarray, list[np.ndarray]]:
+    """log h by total and each log(i_n g_n) by count, checked on a sample of states."""
+    unit, counts = np.eye(network.phases, dtype=int)[:, :, None], np.arange(window.top + 1)
+    shared = np.zeros(counts.size)
+    if network.phases > 1:
+        shared[1:] = np.log(network.speed(0, unit[0] + unit[1] * counts[:-1]))
+    own = [
+        np.log(network.speed(n, unit[n] * counts[:side]) + (counts[:side] == 0)) - shared[:side]
+        for n, side in enumerate(window.shape)
+    ]
+    random = np.random.default_rng(0)
+    sample = random.random((network.phases, _SAMPLES)) * np.array(window.shape)[:, None]
+    sample *= np.minimum(1, window.top / sample.sum(axis=0)) * random.random(_SAMPLES)
+    states = sample.astype(int)
+    logs = _log_speeds(network, states)
+    expected = np.array([row[count] for row, count in zip(own, states, strict=True)])
+    if (abs(logs - expected - shared[states.sum(axis=0)]) * (states > 0)).max() <= _BALANCED:
+        return shared, own
+
+    rises = [logs - _log_speeds(network, np.maximum(states - step, 0)) for step in unit]
+    for n, m in combinations(range(network.phases), 2):
+        gaps = abs(rises[m][n] - rises[n][m]) * (states[n] * states[m] > 0)
+        _check_balance(network, n, m, states, gaps)
+    limit = (
+        f"the product form's limit is {MAX_ENTRIES // network.phases:,} unless each function is a "
+        "factor in its own count times a shared factor in the total"
+    )
+    raise window.too_large(limit, "gaussian() or simulate()")
+
+
+@kernel
+def _join(
+    logs: np.ndarray,
+    means: np.ndarray,
+    spreads: np.ndarray,
+    weights: np.ndarray,
+    new: int,
+    size: int,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Add the phase `new`, whose counts have the log `weights`."""
+    phases = means.shape[1]
+    joined, shares = np.empty(size), np.empty(weights.size)
+    centres, scatters = np.zeros((size, phases)), np.zeros((size, phases, phases))
+    gap = np.zeros(phases)
+    for total in range(size):
+        counts = range(max(0, total - logs.size + 1), min(total + 1, weights.size))
+        largest, mass = -np.inf, 0.0
+        for count in counts:
+            shares[count] = logs[total - count] + weights[count]
+            largest = max(largest, shares[count])
+        for count in counts:
+            if shares[count] > largest - 100:  # Welford's update, with weights
+                share = np.exp(shares[count] - largest)
+                before, mass = mass, mass + share
+                for n in range(new + 1):
+                    gap[n] = (count if n == new else means[total - count, n]) - centres[total, n]
+                    centres[total, n] += gap[n] * share / mass
+                for n in range(new + 1):
+                    for m in range(new + 1):
+                        between = gap[n] * gap[m] * before / mass
+                        scatters[total, n, m] += share * (spreads[total - count, n, m] + between)
+        joined[total] = largest + np.log(mass)
+        for n in range(new + 1):
+            for m in range(new + 1):
+                scatters[total, n, m] /= mass
+    return joined, centres, scatters
+
+
+@kernel
+def _split(
+    total: np.ndarray, joined: np.ndarray, logs: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """From the law of a joined total, the laws of its two parts."""
+    rest, last = np.zeros(logs.size), np.zeros(weights.size)
+    for size in range(total.size):
+        for count in range(max(0, size - logs.size + 1), min(size + 1, weights.size)):
+            share = logs[size - count] + weights[count] - joined[size]
+            if share > -200:
+                chance = total[size] * np.exp(share)
+                rest[size - count] += chance
+                last[count] += chance
+    return rest, last

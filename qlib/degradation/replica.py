@@ -1,0 +1,149 @@
+"""One simulated node, and the table of moves that makes it fast."""
+
+import math
+import pickle
+from dataclasses import dataclass
+
+import numpy as np
+
+from qlib.core.errors import InputError
+from qlib.core.kernels import random_state
+from qlib.core.replications import Totals
+from qlib.degradation import kernels
+from qlib.degradation.formula import Formula
+from qlib.degradation.functions import attempt
+from qlib.degradation.network import OUTSIDE, Network
+from qlib.degradation.window import Window
+
+#: The most entries in a table: its cells times the kinds of move.
+MAX_TABLE = 3 * 10**6
+NEEDS_PICKLE = (
+    "to run on other processes, degradation must be formulas, or functions defined at the top "
+    "level of a module, once the node needs more states than a table holds. Or leave out executor"
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """The moves from every cell of a window. See `kernels.hop`; `stays` are mean holding times."""
+
+    shape: tuple[int, ...]
+    bounds: np.ndarray
+    stays: np.ndarray
+    shifts: np.ndarray
+    leaves: np.ndarray
+
+
+def tabulate(network: Network, window: Window) -> Table | None:
+    """The table for a window, if it fits."""
+    if window.cells * len(network.moves) > MAX_TABLE:
+        return None
+    states = window.states()
+    states = states[:, (np.array(window.shape) - 1 > states.T).all(axis=1)]
+    cells = np.ravel_multi_index(tuple(states), window.shape)
+    sources, targets, rates = map(np.array, zip(*network.moves, strict=True))
+    speeds = np.vstack([network.speeds(states), np.ones(cells.size)])  # the last row is OUTSIDE
+    cumulative = np.cumsum(speeds[sources].T * rates, axis=1)
+    bounds, stays = np.zeros((window.cells, rates.size)), np.zeros(window.cells)
+    bounds[cells], stays[cells] = cumulative / cumulative[:, -1:], 1 / cumulative[:, -1]
+    strides = np.array([math.prod(window.shape[n + 1 :]) for n in range(network.phases)] + [0])
+    shifts, leaves = strides[targets] - strides[sources], (targets == OUTSIDE).astype(np.int64)
+    return Table(window.shape, bounds, stays, shifts, leaves)
+
+
+def survives_pickling(network: Network) -> bool:
+    """Whether the functions can go to another process, as a lambda cannot."""
+    try:
+        pickle.dumps(network.functions)
+    except Exception:
+        return False
+    return True
+
+
+class Walker:
+    """Moves a state event by event. Formulas run compiled, and functions are called in Python."""
+
+    def __init__(self, network: Network) -> None:
+        self.network, phases = network, network.phases
+        chances = np.zeros((phases + 1, phases + 1))
+        for source, target, rate in network.moves:
+            chances[source, target] = rate
+        self.rules = np.cumsum(chances, axis=1)
+        self.rules[:, :-1] /= self.rules[:, -1:]
+        programs = [
+            f.among(network.visited).steps if isinstance(f, Formula) else ()
+            for f in network.functions
+        ]
+        self.steps = np.array([step for steps in programs for step in steps], float).reshape(-1, 2)
+        self.ends = np.cumsum([0, *map(len, programs)])
+        self.called = [n for n, steps in enumerate(programs) if not steps]
+        #: About how many jumps on a table take as long as one event.
+        self.cost = (
+            6 + len(self.steps) + phases**2 // 4 + 600 * (len(self.called) + 2) * bool(self.called)
+        )
+
+    def walk(
+        self,
+        counts: np.ndarray,
+        random: np.ndarray,
+        record: tuple[np.ndarray, np.ndarray, np.ndarray],
+        jobs: int,
+        events: int,
+        time: float = np.inf,
+    ) -> tuple[int, float]:
+        """Like `kernels.walk`, whose sums, totals and centre are `record`."""
+        network, factors, done = self.network, np.ones(counts.size), 0
+        fixed = counts, random, self.rules, self.steps, self.ends, factors, *record
+        calls, each = (events, 1) if self.called else (1, events)
+        with np.errstate(all="ignore"):
+            for _ in range(calls):
+                point = network.spread(1.0 * counts).tolist()
+                for n in self.called:
+                    factors[n] = attempt(network.functions[n], point)[0] if counts[n] else 1.0
+                left, time, failed = kernels.walk(*fixed, jobs - done, each, time)
+                if failed >= 0:
+                    network.refuse(failed, counts)
+                done += left
+                if done == jobs or time == 0:
+                    break
+        return done, time
+
+
+class Replica:
+    """A node that jumps through the table, and walks wherever there is none."""
+
+    def __init__(
+        self,
+        walker: Walker | None,
+        table: Table | None,
+        start: np.ndarray,
+        top: int,
+        seed: np.random.SeedSequence,
+    ) -> None:
+        self.walker, self.table, self.top = walker, table, top
+        self.counts, self.centre, self.random = start.copy(), 1.0 * start, random_state(seed)
+
+    def advance(self, jobs: int) -> Totals:
+        table, phases = self.table, self.counts.size
+        sums, totals = np.zeros((phases + 1, phases + 1)), np.zeros(self.top + 2)
+        visits = np.zeros(0 if table is None else table.stays.size, np.int64)
+        while jobs:
+            if table is not None and (self.counts < table.shape).all():
+                cell = int(np.ravel_multi_index(tuple(self.counts), table.shape))
+                moves = table.bounds, table.shifts, table.leaves
+                cell, done = kernels.hop(cell, self.random, *moves, visits, jobs)
+                self.counts[:], jobs = np.unravel_index(cell, table.shape), jobs - done
+            if jobs:
+                if self.walker is None:
+                    raise InputError(NEEDS_PICKLE)
+                record, events = (sums, totals, self.centre), 2**40 if table is None else 20
+                jobs -= self.walker.walk(self.counts, self.random, record, jobs, events)[0]
+        if table is None:
+            return {"sums": sums, "totals": totals}
+        # On the table each visit counts for its mean holding time, which lowers the variance.
+        times, seen = visits * table.stays, np.flatnonzero(visits)
+        states = np.array(np.unravel_index(seen, table.shape))
+        gaps = np.vstack([states - self.centre[:, None], np.ones(seen.size)])
+        sums += (gaps * times[seen]) @ gaps.T
+        totals += np.bincount(states.sum(axis=0), times[seen], totals.size)
+        return {"sums": sums, "totals": totals, "joint": times.reshape(table.shape)}

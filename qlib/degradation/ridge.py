@@ -1,0 +1,158 @@
+"""How fast the node drains when it holds N jobs, for N from 1 to far beyond any window.
+
+Hold N jobs in the node. They settle where every phase works at the same multiple of its load:
+x_n f_n(x) = g ρ_n. These points form the *ridge* of the stationary law, and g is the *headroom*:
+the node completes g times as many jobs as arrive. So the total behaves much like a birth-death
+chain with P(N)/P(N-1) = 1/g(N). The roots of (16) lie where g = 1, and a steady state needs g to
+end above 1.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from qlib.degradation.network import Network
+
+#: The ridge is followed to this many jobs, or to a million times the load if that is more.
+HORIZON = 1e10
+#: A phase that works at less than e^-STALLED times the lightest load has stopped.
+STALLED = 60.0
+_NUDGE = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Ridge:
+    """The ridge at rising totals `levels`, of which `per_decade` make a factor of 10.
+
+    It can have several branches, as when either of two phases can clog. `points` has the axes
+    (phase, branch, level) and `log_headroom` (branch, level), infinite where nothing was found.
+    """
+
+    levels: np.ndarray
+    per_decade: int
+    points: np.ndarray
+    log_headroom: np.ndarray
+    #: Whether the functions could be evaluated all the way to the horizon.
+    complete: bool
+
+    @cached_property
+    def worst(self) -> np.ndarray:
+        """The point with the least headroom at each level."""
+        return self.points[:, self.log_headroom.argmin(axis=0), np.arange(self.levels.size)]
+
+    @cached_property
+    def profile(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Whole totals from 0, the gaps before them, and the log of their rough chance: top 0."""
+        steps = np.exp(np.arange(np.log(500), np.log(max(500, self.levels[-1])), 0.002)).round()
+        totals = np.append(np.arange(min(500, self.levels[-1])), steps)
+        gaps = np.diff(totals, prepend=-1)
+        middles = np.log(totals[1:] - (gaps[1:] - 1) / 2)
+        falls = np.interp(middles, np.log(self.levels), self.log_headroom.min(axis=0))
+        heights = np.append(0.0, -np.cumsum(falls * gaps[1:]))
+        return totals, gaps, heights - heights.max()
+
+    def at(self, totals: np.ndarray) -> np.ndarray:
+        """The worst branch's points at any totals."""
+        shares = [np.interp(totals, self.levels, row / self.levels) for row in self.worst]
+        return np.array(shares) * totals
+
+    def mode(self) -> np.ndarray:
+        """A state near the top of the law."""
+        totals, _, heights = self.profile
+        return self.at(totals[[heights.argmax()]])[:, 0].round().astype(np.int64)
+
+
+def trace(network: Network) -> Ridge:
+    """Find the ridge from a mixed start, and from a start with nearly all jobs in each phase."""
+    phases, loads = network.phases, network.loads
+    decades = int(np.ceil(np.log10(max(HORIZON, 1e6 * loads.sum()))))
+    network.check_far_out(10.0**decades)
+    per_decade = min(24, 128 // phases)
+    levels = 10 ** (np.arange(decades * per_decade + 1) / per_decade)
+    starts = np.empty((phases, phases + 1, levels.size))
+    starts[:] = np.minimum(loads[:, None, None], levels / 100)
+    starts[range(phases), range(phases)] = levels
+    starts[:, phases] = loads[:, None]
+    totals = np.tile(levels, phases + 1)
+    points, excess, settled = settle(network, starts.reshape(phases, -1), totals)
+    headroom = (points * excess).sum(axis=0) / totals
+    headroom, settled = (a.reshape(phases + 1, -1) for a in (headroom, settled))
+    usable = np.isfinite(headroom) & (settled | ~settled.any(axis=0))
+    kept = np.flatnonzero(usable.any(axis=0))
+    if not kept.size:
+        network.refuse(int(np.isnan(excess[:, 0]).argmax()), np.ceil(points[:, 0]))
+    return Ridge(
+        levels[kept],
+        per_decade,
+        points.reshape(starts.shape)[:, :, kept],
+        np.where(usable, headroom, np.inf)[:, kept],
+        complete=kept[-1] == levels.size - 1,
+    )
+
+
+def log_excess(network: Network, logs: np.ndarray, whole_job: bool) -> np.ndarray:
+    """log(x_n f_n(x) / ρ_n) at the points x = exp(logs).
+
+    With `whole_job`, f_n sees at least one job in its own phase, as it does in the chain.
+    """
+    points, log_loads = np.exp(logs), np.log(network.loads)[:, None]
+    factors = np.empty_like(points)
+    for phase in range(network.phases):
+        own = points[phase].copy()
+        points[phase] = np.maximum(own, whole_job)
+        factors[phase] = network.factor(phase, points)
+        points[phase] = own
+    with np.errstate(all="ignore"):
+        return np.clip(logs + np.log(factors), log_loads.min() - STALLED, 700) - log_loads
+
+
+def settle(
+    network: Network, starts: np.ndarray, totals: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Move each start to the ridge at its total or, without totals, to a root of (16).
+
+    This is Newton's method in log x, within a radius that shrinks when a step turns back. On the
+    ridge it is damped, so that it flows towards the points that attract.
+
+    Returns:
+        The points, their `log_excess`, and which of them came to rest.
+    """
+    phases, count = starts.shape
+    level = totals is not None
+    logs, excess = np.log(starts), np.empty_like(starts)
+    settled, live = np.zeros(count, bool), np.arange(count)
+    radius, last = np.full(count, 3.0 if level else 0.5), np.zeros_like(starts)
+    nudges = _NUDGE * np.eye(phases, phases + 1, 1)[:, :, None]
+    for turns_left in range(70, -1, -1):
+        here = logs[:, live]
+        if totals is not None:
+            shares = np.exp(here)
+            scale = shares.sum(axis=0)
+            logs[:, live] = here = here + np.log(totals[live] / scale)
+            shares /= scale
+        found = log_excess(network, (here[:, None] + nudges).reshape(phases, -1), level)
+        found = found.reshape(phases, phases + 1, -1)
+        excess[:, live] = miss = found[:, 0]
+        miss = miss - (shares * miss).sum(axis=0) if level else miss
+        size = abs(miss).max(axis=0)
+        settled[live] = rest = (size < (1e-8 if level else 1e-12)) | (radius < 1e-7)
+        on = ~rest & np.isfinite(found).all(axis=(0, 1))
+        if not (on.any() and turns_left):
+            break
+        live, radius, last, found = live[on], radius[on], last[:, on], found[:, :, on]
+        matrix = np.zeros((live.size, phases + level, phases + level))
+        matrix[:, :phases, :phases] = ((found[:, 1:] - found[:, :1]) / _NUDGE).transpose(2, 0, 1)
+        damping = 1.1e-9 + level * size[on] / radius / np.e
+        matrix[:, range(phases), range(phases)] += damping[:, None]
+        right = np.zeros((live.size, phases + level, 1))
+        right[:, :phases, 0] = -miss[:, on].T
+        if level:  # one more unknown, the change in log g, and one more equation, for the total
+            matrix[:, :phases, phases], matrix[:, phases, :phases] = -1, shares[:, on].T
+        step = np.linalg.solve(matrix, right)[:, :phases, 0].T
+        length = np.maximum(abs(step).max(axis=0), 1e-300)
+        back = (step * last).sum(axis=0) < 0
+        radius = np.where(back, radius / 3, np.minimum(1.3 * radius, 8 if level else 2))
+        last = step * (np.minimum(radius, length) / length)
+        logs[:, live] = np.clip(logs[:, live] + last, -600, 100)
+    return np.exp(logs), excess, settled
