@@ -20,7 +20,7 @@ _JOBS_PER_STRIDE = 5 * 10**6
 #: A run must last this many relaxation times.
 _ENOUGH = 400
 #: A measure whose interval reaches past this multiple of its value rests on a few episodes.
-_FEW_EPISODES = 1.7
+_FEW_EPISODES = 3
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
