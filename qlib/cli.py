@@ -1,6 +1,7 @@
 """The `qlib` command. Each subcommand imports what it needs, so that the others start fast."""
 
 import argparse
+import signal
 import sys
 from collections.abc import Sequence
 from importlib.metadata import version
@@ -13,6 +14,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run a subcommand. The status is 0, 1 if a notebook failed, 2 for bad input, 130 on Ctrl-C."""
     parser = _parser()
     options, unknown = parser.parse_known_args(arguments)
+    # Before Python 3.12, argparse misses an optional positional that comes after an option.
+    if options.action is _sweep and not options.grid and unknown and unknown[0][:1] != "-":
+        options.grid = Path(unknown.pop(0))
     if unknown and options.action is not _lab:
         parser.error(f"unrecognized arguments: {' '.join(unknown)}")
     options.for_jupyter = unknown
@@ -54,16 +58,44 @@ def _parser() -> argparse.ArgumentParser:
     where.add_argument("--out", metavar="DIR", type=Path, help="where the executed notebooks go")
     where.add_argument("--in-place", action="store_true", help="replace each notebook's outputs")
     run.add_argument("--figures", metavar="DIR", type=Path, help="default: figures/ beside them")
-    run.add_argument(
-        "-p",
-        dest="parameters",
-        nargs=2,
+    run.set_defaults(action=_run)
+
+    sweep = commands.add_parser(
+        "sweep",
+        help="run a notebook once for each row of a grid, and tabulate the answers",
+        epilog="The same command again runs only the rows that are missing, failed or changed.",
+    )
+    sweep.add_argument("notebook", metavar="NOTEBOOK", help="path or stem")
+    sweep.add_argument(
+        "grid", metavar="GRID", nargs="?", type=Path, help="a CSV file with a column per parameter"
+    )
+    sweep.add_argument("--out", metavar="DIR", type=Path, required=True, help="the sweep's folder")
+    sweep.add_argument(
+        "--vary",
+        metavar="NAME=VALUES",
         action="append",
         default=[],
-        metavar=("NAME", "VALUE"),
-        help="set a parameter; may be repeated",
+        help="values as 1,2,5 or FIRST:LAST:COUNT; repeat it for every combination",
     )
-    run.set_defaults(action=_run)
+    for command in (run, sweep):
+        command.add_argument(
+            "-p",
+            dest="parameters",
+            nargs=2,
+            action="append",
+            default=[],
+            metavar=("NAME", "VALUE"),
+            help="set a parameter; may be repeated",
+        )
+    sweep.add_argument("--full", action="store_true", help="run every cell, not just the scenario")
+    sweep.add_argument("--workers", metavar="N", type=int, help="rows at once (default: the cores)")
+    sweep.add_argument("--timeout", metavar="SECONDS", type=float, help="for a row (default: none)")
+    sweep.add_argument("--scheduler", metavar="ADDRESS", help="run the rows on this Dask cluster")
+    sweep.add_argument("--encoding", metavar="NAME", help="the grid's code page, such as cp1251")
+    sweep.add_argument(
+        "--decimal", choices=".,", metavar="MARK", help="the grid's decimal mark: '.' or ','"
+    )
+    sweep.set_defaults(action=_sweep)
 
     export = commands.add_parser("export", help="write the notebooks as static HTML")
     export.add_argument("folder", metavar="DIR", type=Path, help="where the pages go")
@@ -108,6 +140,42 @@ def _run(options: argparse.Namespace) -> int:
             print(f"qlib: {source.stem} failed: {failure}", file=sys.stderr)
             status = 1
     return status
+
+
+def _sweep(options: argparse.Namespace) -> int:
+    from qlib.batch import collection, grid, results, sweep
+
+    if not (options.grid or options.vary):
+        raise InputError("give a grid file, or --vary NAME=VALUES")
+    notebook = sweep.template(collection.find(options.notebook), options.full)
+    rows = [grid.Row("", {})]
+    if options.grid:
+        rows = grid.read(options.grid, notebook.kinds, options.encoding, options.decimal)
+    rows = grid.fix(rows, options.parameters, notebook.kinds)
+    rows = grid.vary(rows, options.vary, notebook.kinds)
+    how = {name: getattr(options, name) for name in ("workers", "timeout", "scheduler")}
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        manifest, ran = sweep.sweep(notebook, rows, options.out, **how)
+    except (KeyboardInterrupt, ConnectionError):
+        print("qlib: finished rows are kept, and the same command runs the rest", file=sys.stderr)
+        raise
+    finally:
+        signal.signal(signal.SIGTERM, before)
+
+    failed = [(number, row) for number, row in enumerate(manifest["rows"], 1) if row["error"]]
+    for number, row in failed[:10]:
+        label = f" {row['label']!r}" if row["label"] else ""
+        print(f"qlib: row {number}{label} failed: {row['error']}", file=sys.stderr)
+    counts = {
+        "ok": len(rows) - len(failed),
+        "failed": len(failed),
+        "with warnings": sum(bool(row["warnings"]) for row in manifest["rows"]),
+        "kept from before": len(rows) - ran,
+    }
+    summary = ", ".join(f"{count:,} {what}" for what, count in counts.items() if count)
+    print(f"{options.out / results.TABLE}: {summary}")
+    return 1 if failed else 0
 
 
 def _export(options: argparse.Namespace) -> int:

@@ -1,9 +1,11 @@
 """Finding the notebooks, and reading and writing them safely."""
 
+import copy
 import hashlib
 import json
 import os
 from pathlib import Path
+from typing import Any
 
 import nbformat
 from nbformat import NotebookNode
@@ -64,6 +66,31 @@ def fingerprint(book: NotebookNode) -> str:
     """A hash of a notebook's cells and tags, whatever their outputs."""
     cells = [(cell.cell_type, cell.source, cell.metadata.get("tags", [])) for cell in book.cells]
     return hashlib.sha256(json.dumps(cells).encode()).hexdigest()
+
+
+def write_run(path: Path, book: NotebookNode, **facts: Any) -> None:
+    """Write an executed notebook, marked so that a later edit can be noticed."""
+    book.metadata["qlib"] = {"sources": fingerprint(book), **facts}
+    write(path, book)
+
+
+def is_untouched_run(book: NotebookNode) -> bool:
+    """Whether a notebook's cells are still as `write_run` wrote them."""
+    return bool(book.metadata.get("qlib", {}).get("sources") == fingerprint(book))
+
+
+def cleared(book: NotebookNode) -> NotebookNode:
+    """A copy without outputs."""
+    book = copy.deepcopy(book)
+    for cell in book.cells:
+        if cell.cell_type == "code":
+            cell.update(outputs=[], execution_count=None)
+    return book
+
+
+def parameters_source(book: NotebookNode) -> str:
+    """The code of the cell tagged `parameters`: the first, as in papermill, or none."""
+    return next((cell.source for cell in book.cells if tagged(cell, "parameters")), "")
 
 
 def tagged(cell: NotebookNode, *tags: str) -> bool:

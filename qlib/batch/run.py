@@ -1,11 +1,14 @@
 """Executing whole notebooks through papermill, with their figures."""
 
-import os
+import copy
+import logging
+import math
 import re
 import tempfile
+import threading
+import time
 from base64 import b64encode
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +16,13 @@ import papermill
 from nbclient.exceptions import DeadKernelError
 from nbformat import NotebookNode
 
-from qlib.batch import collection
+from qlib.batch import collection, kernels
+from qlib.batch.nursery import kill_tree
 from qlib.core.errors import InputError
+from qlib.notebook.parameters import declared, unknown_name
+
+# papermill logs failures that are reported here, and takes a parameter typed `a | b` for unknown.
+logging.getLogger("papermill").addHandler(logging.NullHandler())
 
 
 class RunFailed(Exception):
@@ -26,48 +34,89 @@ class RunFailed(Exception):
 
 
 def execute(
-    book: NotebookNode, parameters: Mapping[str, Any], cwd: Path, figures: Path | None = None
+    book: NotebookNode,
+    parameters: Mapping[str, Any],
+    cwd: Path,
+    figures: Path | None = None,
+    *,
+    nursery: kernels.Nursery | None = None,
+    timeout: float = math.inf,
+    stopped: Callable[[], bool] = lambda: False,
 ) -> NotebookNode:
-    """The notebook after a run in a fresh kernel, which saves its figures in `figures`."""
-    with tempfile.TemporaryDirectory() as scratch:
-        # papermill fills in braces in a path from the parameters, so it gets plain paths.
-        source, result = Path(scratch, "in.ipynb"), Path(scratch, "out.ipynb")
-        collection.write(source, book)
-        try:
-            with _figures_to(figures):
-                papermill.execute_notebook(
-                    source,
-                    result,
-                    dict(parameters),
-                    kernel_name="python3",
-                    language="python",
-                    cwd=cwd,
-                    progress_bar=False,
-                    request_save_on_cell_execute=False,
-                    extra_arguments=["--HistoryManager.enabled=False", "--log-level=ERROR"],
-                )
-        except papermill.PapermillExecutionError as error:
-            raise RunFailed(f"{error.ename}: {error.evalue}", _tidy(result)) from None
-        except DeadKernelError:
-            raise RunFailed("the kernel died", _tidy(result)) from None
-        return _tidy(result)
+    """The notebook after a run in a fresh kernel, which saves its figures in `figures`.
+
+    The kernel is killed after `timeout` seconds, or once `stopped()` is true.
+    """
+    for name in parameters:
+        if not name.isidentifier():  # papermill quotes the values, but not the names
+            raise InputError(unknown_name(name, declared(collection.parameters_source(book))))
+    # papermill returns nothing from a run that fails, so take hold of its copy at the start.
+    copies = [collection.cleared(book)]
+    watch = _Watch(timeout, stopped)
+    try:
+        papermill.execute_notebook(
+            copies[0],
+            None,
+            copy.deepcopy(dict(parameters)),
+            kernel_name="python3",
+            language="python",
+            progress_bar=False,
+            iopub_timeout=60,
+            extra_arguments=list(kernels.ARGUMENTS),
+            kernel_manager_class=kernels.manager_class(
+                cwd.resolve(), figures, nursery, watch.start
+            ),
+            on_notebook_start=lambda notebook: copies.append(notebook),
+        )
+    except papermill.PapermillExecutionError as error:
+        raise RunFailed(f"{error.ename}: {error.evalue}", _tidy(copies[-1])) from None
+    except (RuntimeError, TimeoutError) as error:
+        cause = "the kernel died" if isinstance(error, DeadKernelError) else str(error)
+        raise RunFailed(watch.cause or cause, _tidy(copies[-1])) from None
+    finally:
+        watch.finished.set()
+    return _tidy(copies[-1])
+
+
+class _Watch:
+    """Kills a kernel that is out of time or no longer wanted, even inside compiled code."""
+
+    def __init__(self, timeout: float, stopped: Callable[[], bool]) -> None:
+        self.timeout, self.stopped = timeout, stopped
+        self.cause, self.finished = "", threading.Event()
+
+    def start(self, pid: int) -> None:
+        threading.Thread(target=self._watch, args=(pid,), daemon=True).start()
+
+    def _watch(self, pid: int) -> None:
+        deadline = time.monotonic() + self.timeout
+        while not (self.cause or self.finished.wait(0.1)):
+            if self.stopped():
+                self.cause = "stopped"
+            elif time.monotonic() > deadline:
+                self.cause = f"timed out after {self.timeout:g} s"
+        if self.cause:
+            kill_tree(pid)
 
 
 def run(source: Path, out: Path, figures: Path, parameters: Mapping[str, Any]) -> Path:
     """Execute a notebook into the folder `out`. One that fails is saved too, with its error."""
     target = out / source.name
-    if target.exists() and not _is_untouched_run(target):
+    if target.exists() and not collection.is_untouched_run(collection.read(target)):
         raise InputError(
             f"{target} is not the untouched output of an earlier run, so it is left as it is. "
             "Choose another --out"
         )
     book = collection.read(source)
+    known = declared(collection.parameters_source(book))
+    for name in parameters.keys() - known.keys():
+        logging.getLogger("qlib").warning(unknown_name(name, known))
     try:
         book = execute(book, parameters, source.resolve().parent, figures / source.stem)
     except RunFailed as failure:
-        _write_run(target, failure.book)
+        collection.write_run(target, failure.book)
         raise
-    _write_run(target, book)
+    collection.write_run(target, book)
     return target
 
 
@@ -99,30 +148,12 @@ def attach_figures(book: NotebookNode, figures: Path) -> None:
                 cell.setdefault("attachments", {})[name] = {"image/png": picture}
 
 
-def _write_run(target: Path, book: NotebookNode) -> None:
-    book.metadata["qlib"] = {"sources": collection.fingerprint(book)}
-    collection.write(target, book)
-
-
-def _is_untouched_run(path: Path) -> bool:
-    book = collection.read(path)
-    return bool(book.metadata.get("qlib", {}).get("sources") == collection.fingerprint(book))
-
-
-def _tidy(path: Path) -> NotebookNode:
-    book = collection.read(path)
+def _tidy(book: NotebookNode) -> NotebookNode:
+    """Without live widgets, and without the paths that meant something only during the run."""
     collection.drop_widgets(book)
     for scratch_path in ("input_path", "output_path"):
-        book.metadata.papermill.pop(scratch_path, None)
+        book.metadata.get("papermill", {}).pop(scratch_path, None)
+    for output in (output for cell in book.cells for output in cell.get("outputs", ())):
+        if output.get("name") == "stderr":
+            output.text = re.sub(r"(?m)^.*ipykernel_\d+.\d+\.py:", "<cell>:", output.text)
     return book
-
-
-@contextmanager
-def _figures_to(folder: Path | None) -> Iterator[None]:
-    """A kernel inherits this process's environment, and `show` reads QLIB_FIGURES from it."""
-    before = os.environ.get("QLIB_FIGURES", "")
-    os.environ["QLIB_FIGURES"] = str(folder.resolve()) if folder else ""
-    try:
-        yield
-    finally:
-        os.environ["QLIB_FIGURES"] = before

@@ -1,0 +1,157 @@
+"""Starting kernels for papermill: ordinary ones, or quick ones forked from a nursery."""
+
+import ast
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import tempfile
+import threading
+import uuid
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import psutil
+from jupyter_client.manager import AsyncKernelManager
+from jupyter_client.provisioning import LocalProvisioner
+
+import qlib.notebook
+from qlib.notebook.parameters import statements
+
+#: Forking after these libraries have loaded is safe on Linux alone.
+CAN_FORK = sys.platform == "linux"
+ARGUMENTS = ("--HistoryManager.enabled=False", "--log-level=ERROR")
+
+# A user's own modules are not loaded ahead, since importing one may do anything.
+_LIBRARIES = {"ipywidgets", "matplotlib", "numba", "numpy", "pandas", "qlib", "scipy", "sympy"}
+_ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+_LONGEST_SOCKET_PATH = 100
+
+
+def library_imports(sources: Iterable[str]) -> tuple[str, ...]:
+    """What cells import from the libraries that a nursery loads ahead.
+
+    >>> library_imports(["import mine, numpy as np", "from scipy.optimize import brentq"])
+    ('numpy', 'scipy.optimize:brentq')
+    """
+    found = []
+    for statement in (statement for source in sources for statement in statements(source)):
+        if isinstance(statement, ast.Import):
+            found += [alias.name for alias in statement.names]
+        elif isinstance(statement, ast.ImportFrom) and not statement.level:
+            found += [f"{statement.module}:{alias.name}" for alias in statement.names]
+    if "qlib.notebook" in found:  # its names load on first use
+        found += [f"qlib.notebook:{name}" for name in qlib.notebook.__all__]
+    return tuple(name for name in found if name.replace(":", ".").split(".")[0] in _LIBRARIES)
+
+
+class Nursery:
+    """The source of a sweep's kernels, each with one thread for linear algebra. Close it after."""
+
+    def __init__(self, imports: tuple[str, ...]) -> None:
+        self.scratch = Path(tempfile.mkdtemp(prefix="qlib-"))
+        self.environment = _ONE_THREAD | {"QLIB_FIGURES": ""}
+        self._imports, self._lock = imports, threading.Lock()
+        self._process = self._start() if CAN_FORK else None
+
+    def fork(self, cwd: Path, arguments: list[str]) -> int:
+        """Start a kernel, and return its process id."""
+        request = json.dumps({"cwd": str(cwd), "arguments": arguments})
+        with self._lock:
+            if self._process and self._process.poll() is not None:
+                self._process = self._start()
+            process = self._process
+            if process and process.stdin and process.stdout:
+                with suppress(OSError, ValueError):
+                    process.stdin.write(f"{request}\n".encode())
+                    return int(process.stdout.readline())
+        raise RuntimeError("the process that starts kernels has ended")
+
+    def close(self) -> None:
+        """Kill any kernel that is left, and remove the scratch folder."""
+        with self._lock:
+            if self._process:
+                self._process.communicate()
+            self._process = None
+        shutil.rmtree(self.scratch, ignore_errors=True)
+
+    def _start(self) -> "subprocess.Popen[bytes]":
+        # The kernel would choose this backend itself, but only after matplotlib has loaded.
+        inline = {"MPLBACKEND": "module://matplotlib_inline.backend_inline"}
+        return subprocess.Popen(
+            [sys.executable, "-m", "qlib.batch.nursery", self.scratch, *self._imports],
+            bufsize=0,
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            cwd=self.scratch,
+            env=inline | dict(os.environ) | self.environment,
+            start_new_session=True,  # so that it outlives a killed sweep, to clear up
+        )
+
+
+def manager_class(
+    cwd: Path, figures: Path | None, nursery: Nursery | None, started: Callable[[int], object]
+) -> type[AsyncKernelManager]:
+    """A kernel manager for one run, which tells `started` the kernel's process id.
+
+    It leaves this process's own folder and environment alone, so that threads can run notebooks.
+    """
+    environment = {"QLIB_FIGURES": str(figures.resolve()) if figures else ""}
+
+    class Manager(AsyncKernelManager):
+        async def start_kernel(self, **options: Any) -> None:  # type: ignore[override]
+            if nursery:
+                environment.update(nursery.environment)
+                name = nursery.scratch / uuid.uuid4().hex[:12]
+                self.connection_file = f"{name}.json"
+                # Kernels that start together can pick the same TCP port, but not the same file.
+                if os.name == "posix" and len(bytes(name)) < _LONGEST_SOCKET_PATH:
+                    self.transport, self.ip, self.cache_ports = "ipc", str(name), False
+            if nursery and CAN_FORK:
+                self.provisioner = _Forker(kernel_spec=self.kernel_spec, parent=self)
+                self.provisioner.start = lambda: nursery.fork(
+                    cwd, ["-f", self.connection_file, *ARGUMENTS]
+                )
+            await super().start_kernel(**options, cwd=str(cwd), env=os.environ | environment)
+            started(getattr(self.provisioner, "pid"))  # noqa: B009
+
+    return Manager
+
+
+class _Forker(LocalProvisioner):
+    """Jupyter's local provisioner, with a fork in place of a new interpreter."""
+
+    start: Callable[[], int]
+
+    async def launch_kernel(self, cmd: list[str], **options: Any) -> Any:
+        forked: Any = _Forked(self.start())
+        self.process, self.pid, self.pgid = forked, forked.pid, forked.pid
+        return self.connection_info
+
+    async def send_signal(self, signum: int) -> None:
+        # Jupyter interrupts a kernel before it shuts it down, which can derail an idle one.
+        if signum != signal.SIGINT:
+            await super().send_signal(signum)
+
+
+class _Forked(psutil.Process):
+    """A process that is not our child, with what Jupyter needs of a `Popen`."""
+
+    stdin = stdout = stderr = None
+
+    def poll(self) -> int | None:
+        with suppress(psutil.Error):
+            if self.is_running() and self.status() != psutil.STATUS_ZOMBIE:
+                return None
+        return 0
+
+    def wait(self, timeout: float | None = None) -> int:
+        return 0  # Jupyter waits only once `poll` has seen the end
+
+    def send_signal(self, sig: int) -> None:
+        with suppress(psutil.NoSuchProcess):
+            super().send_signal(sig)
