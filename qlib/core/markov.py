@@ -39,8 +39,12 @@ def stationary(rates: sparse.csr_array, anchor: int = 0) -> np.ndarray:
             if returns < _TRAPPED or len(anchors) == _MOST_ANCHORS:
                 break
             anchors.append(trap)
-        weights = times @ _small_chain(times.T @ rates[:, anchors])
-    if not (returns < _HOPELESS and np.isfinite(weights).all()):
+        flows = times.T @ rates[:, anchors] / (-rates.diagonal().min() or 1.0)
+        shares = _small_chain(flows)
+        weights = times @ shares
+        # The answer must not hang on flows that may have underflowed.
+        robust = np.allclose(shares, _small_chain(flows + 1e-290), rtol=0, atol=1e-12)
+    if not (robust and returns < _HOPELESS and np.isfinite(weights).all()):
         raise InputError("the chain's probabilities span too wide a range to solve; use simulate()")
     weights = np.maximum(weights, 0.0)
     return weights / weights.sum()
