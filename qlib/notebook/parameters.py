@@ -31,7 +31,8 @@ def defaults(source: str) -> dict[str, Any]:
     for name, kind, node in _assignments(source):
         found.pop(name, None)
         with suppress(ValueError, TypeError, ArithmeticError, RecursionError):
-            found[name] = json.loads(json.dumps(values.convert(name, _data(node), kind)))
+            value = values.convert(name, _data(node), kind)
+            found[name] = json.loads(json.dumps(value, allow_nan=False))
     return found
 
 

@@ -161,12 +161,14 @@ def _is_list(name: str, value: Any, kind: str, decimal: str | None) -> bool:
     if not isinstance(value, str):
         return isinstance(value, list | tuple)
     if re.fullmatch(r"[+-]?\d+,\d+([eE][+-]?\d+)?%?", value) and kind == "float":
-        if decimal == "," or re.match(r"[+-]?0,|.*,0", value):
+        if decimal == "," or re.match(r"[+-]?0,|.*,0\d", value):
             return False
         either = f"{value.replace(',', '.')} or [{value.replace(',', ', ')}]"
         refuse(name, value, f"written as {either}, because this comma is ambiguous")
-    if kind != "str" and _GROUPED.fullmatch(value) and re.search(r"\D0", value):
-        return False
+    if kind != "str" and _GROUPED.fullmatch(value) and re.search("[, ]", value):
+        if re.search("[, ]00", value) or decimal_mark(value) == decimal == ",":
+            return False
+        refuse(name, value, "like 1234.5 or [1, 234.5], because a separator is ambiguous")
     return value.startswith("[") or _entries(name, value, kind, decimal) != [value]
 
 
@@ -201,8 +203,10 @@ def _may_hold_decimal_commas(
 ) -> bool:
     """Whether a comma at which a list was split may have been part of a number."""
     joined = "\0".join(entries)
-    if kind == "int" or not re.search(r"\d\0\d", joined) or "." in joined:
+    if kind == "int" or not re.search(r"\d\0\d", joined):
         return False
+    if "." in joined:
+        return decimal == "," and bool(re.search(r"\d\.\d{3}\0\d", joined))
     if kind != "float":
         return not wrapped or decimal == ","
     is_pair = len(entries) == 2 and decimal != "." and (decimal == "," or not wrapped)

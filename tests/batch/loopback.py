@@ -1,0 +1,47 @@
+"""A real Dask scheduler and two workers on loopback, each a process with a folder of its own."""
+
+import json
+import os
+import subprocess
+import sys
+from contextlib import contextmanager
+from types import SimpleNamespace
+
+from distributed import Client
+
+from tests.batch.standin import until
+
+LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+
+
+@contextmanager
+def cluster(folder):
+    processes = {}
+
+    def start(name, *words):
+        home = folder / name
+        home.mkdir()
+        environment = os.environ | {"TMPDIR": str(home), "TEST_WORKER": name}
+        with open(folder / f"{name}.log", "w") as log:
+            command = [sys.executable, "-m", "dask", *words, *LOOPBACK]
+            processes[name] = subprocess.Popen(command, cwd=home, env=environment, stderr=log)
+
+    def worker(name):
+        start(name, "worker", address, "--nthreads", "1", "--no-nanny", "--name", name)
+
+    try:
+        card = folder / "scheduler.json"
+        start("scheduler", "scheduler", "--port", "0", "--scheduler-file", str(card))
+        until(lambda: card.exists() and card.read_text().endswith("}"))
+        address = json.loads(card.read_text())["address"]
+        worker("a")
+        worker("b")
+        with Client(address, set_as_default=False) as client:
+            client.wait_for_workers(2, timeout=90)
+            yield SimpleNamespace(
+                address=address, client=client, processes=processes, worker=worker, folder=folder
+            )
+    finally:
+        for process in processes.values():
+            process.kill()
+            process.wait()

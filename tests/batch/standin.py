@@ -1,0 +1,97 @@
+"""A tiny notebook that misbehaves on request, and helpers for sweeping it."""
+
+import csv
+import subprocess
+import sys
+import time
+
+import psutil
+from nbformat import v4
+
+from qlib import cli, load_sweep
+from qlib.batch import collection
+
+SETUP = """import os, pathlib, signal, time, warnings
+import numpy.random
+from qlib.notebook.outputs import note, record"""
+PARAMETERS = """load: float = 0.5
+weights: list[float] = [1, 2]
+text: str = "plain"
+act: str = "nothing"
+gate: str = ""
+seed: int = 1"""
+SCENARIO = """if load >= 1:
+    raise ValueError("=overloaded")
+if act == "die":
+    os.kill(os.getpid(), signal.SIGKILL)
+if act == "warn":
+    note("-near the edge")
+    warnings.warn("a library's own")
+if act in ("wait", "spin"):
+    pathlib.Path(gate, f"{os.getpid()}.pid").touch()
+    while not pathlib.Path(gate, "open").exists():
+        time.sleep(0.05) if act == "wait" else 9**9**9
+record(mean_jobs=load / (1 - load), shares=[w / sum(weights) for w in weights], echo=text)"""
+#: Records what differs between two runs of a row, and what an earlier row might have left.
+PROBE = """record(draw=numpy.random.random(), marked=hasattr(numpy, "mark"), cwd=os.getcwd(),
+       threads=os.environ["OPENBLAS_NUM_THREADS"], worker=os.environ.get("TEST_WORKER", ""))
+numpy.mark = True"""
+
+
+def write(path, probe=True):
+    tagged = {SETUP: ["setup"], PARAMETERS: ["parameters"], SCENARIO: ["scenario"]}
+    tagged |= {PROBE: ["scenario"]} if probe else {}
+    tagged |= {"note('about the paper')": [], "record(whole=True)": []}
+    cells = [v4.new_code_cell(code, metadata={"tags": tags}) for code, tags in tagged.items()]
+    collection.write(path, v4.new_notebook(cells=cells))
+    return path
+
+
+def arguments(folder, rows, *options):
+    """The command for a sweep of `rows` into folder/runs, of a stand-in that is there too."""
+    if not (folder / "toy.ipynb").exists():
+        write(folder / "toy.ipynb")
+    with open(folder / "grid.csv", "w", newline="", encoding="utf-8") as file:
+        writer = csv.DictWriter(file, list({name: None for row in rows for name in row}))
+        writer.writeheader()
+        writer.writerows(rows)
+    words = ["sweep", folder / "toy.ipynb", folder / "grid.csv", "--out", folder / "runs", *options]
+    return [str(word) for word in words]
+
+
+def sweep(folder, rows, *options, status=0):
+    assert cli.main(arguments(folder, rows, *options)) == status
+    return load_sweep(folder / "runs")
+
+
+def launch(folder, rows, *options):
+    """A sweep as a command of its own, in its own process group."""
+    main = "import sys, qlib.cli; sys.exit(qlib.cli.main())"
+    command = [sys.executable, "-c", main, *arguments(folder, rows, *options)]
+    return subprocess.Popen(command, stderr=subprocess.PIPE, text=True, start_new_session=True)
+
+
+def until(condition):
+    """The first true value of `condition()`. The limit only keeps a broken test from hanging."""
+    deadline = time.monotonic() + 90
+    while not (value := condition()):
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
+    return value
+
+
+def waiting(gate, count=1):
+    """The kernels at the gate, once there are `count` of them."""
+    until(lambda: len(list(gate.glob("*.pid"))) >= count)
+    return [psutil.Process(int(path.stem)) for path in gate.glob("*.pid")]
+
+
+def has_ended(process):
+    try:
+        return not process.is_running() or process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}

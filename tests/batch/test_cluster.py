@@ -1,0 +1,146 @@
+"""Sweeps and replications on a real Dask cluster, which loses a worker part-way."""
+
+import os
+import socket
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+
+import qlib
+from qlib import cli
+from qlib.batch import collection, pools
+from tests.batch import loopback, standin
+from tests.batch.standin import has_ended, until
+
+pytestmark = [
+    pytest.mark.skipif(os.name != "posix", reason="needs signals"),
+    pytest.mark.filterwarnings("ignore::qlib.ModelWarning"),
+]
+
+
+@pytest.fixture(scope="module")
+def started(tmp_path_factory):
+    with loopback.cluster(tmp_path_factory.mktemp("dask")) as cluster:
+        yield cluster
+
+
+@pytest.fixture
+def cluster(started):
+    """The cluster, with two workers again if the last test lost one."""
+    if len(living_workers(started)) < 2:
+        started.worker(f"w{len(started.processes)}")
+    until(lambda: len(started.client.nthreads()) == 2)
+    return started
+
+
+def living_workers(cluster):
+    return [process for process in list(cluster.processes.values())[1:] if process.poll() is None]
+
+
+def lose(worker):
+    worker.kill()
+    worker.wait()
+
+
+def test_a_papers_sweep_gives_the_same_table_as_on_one_machine(cluster, tmp_path):
+    words = ["sweep", "02_threshold_dispatch", "--vary", "arrival_rate=0.3,1.2,0.6", "--out"]
+    assert cli.main([*words, str(tmp_path / "here")]) == 1
+    assert cli.main([*words, str(tmp_path / "there"), "--scheduler", cluster.address]) == 1
+    here, there = ((tmp_path / name / "results.csv").read_text() for name in ("here", "there"))
+    assert here == there and "UnstableError" in there and "simulated_mean_jobs_low" in there
+
+
+def test_a_sweep_survives_a_lost_worker_and_shares_no_files(cluster, tmp_path):
+    rows = [{"load": k / 10, "act": "wait", "gate": tmp_path} for k in range(1, 5)]
+    with ThreadPoolExecutor(1) as thread:
+
+        def sabotage():
+            try:
+                kernels = standin.waiting(tmp_path, 2)
+                victim = kernels[0].environ()["TEST_WORKER"]
+                (tmp_path / "toy.ipynb").unlink()
+                lose(cluster.processes[victim])
+                until(lambda: has_ended(kernels[0]))
+                return victim
+            finally:
+                (tmp_path / "open").touch()
+
+        lost = thread.submit(sabotage)
+        frame = standin.sweep(tmp_path, rows, "--scheduler", cluster.address)
+    assert list(frame.mean_jobs) == [row["load"] / (1 - row["load"]) for row in rows]
+    [survivor] = set(frame.worker)
+    assert survivor != lost.result()
+    for row in frame.itertuples():
+        assert (
+            Path(row.cwd).is_relative_to(cluster.folder / survivor) and not Path(row.cwd).exists()
+        )
+        book = collection.read(tmp_path / "runs" / row.notebook)
+        assert book.metadata.papermill.parameters.load == row.load
+
+
+def test_a_killed_caller_leaves_no_kernel_on_a_worker(cluster, tmp_path):
+    rows = [{"act": "spin", "gate": tmp_path}]
+    with standin.launch(tmp_path, rows, "--scheduler", cluster.address) as command:
+        try:
+            [kernel] = standin.waiting(tmp_path)
+            nursery = kernel.parent()
+        finally:
+            command.kill()
+    until(lambda: has_ended(kernel) and has_ended(nursery))
+    assert list(qlib.load_sweep(tmp_path / "runs").status) == ["pending"]
+
+
+SIMULATIONS = {
+    "dispatch": lambda **how: qlib.ThresholdCluster(arrival_rate=0.5).simulate(20, **how),
+    "sharing": lambda **how: qlib.SharedProcessor(
+        arrival_rates=[1, 2], weights=[2, 1], mean_service=0.2
+    ).simulate(**how),
+    "degradation": lambda **how: qlib.DegradingNode(
+        arrival_rate=0.05,
+        entry=[0.5, 0.5],
+        service_rates=[0.1, 0.2],
+        routing=[[0, 0.9], [0.9, 0]],
+        degradation=["1/sqrt(1 + i1/10)", "1"],
+    ).simulate(**how),
+    "scaling": lambda **how: qlib.ShiftedNPolicy(
+        arrival_rate=12, service_rate=1, servers=20, always_on=10, threshold=15, capacity=25
+    ).simulate(**how),
+}
+
+
+@pytest.mark.parametrize("model", SIMULATIONS)
+def test_a_seed_gives_the_same_simulation_on_the_cluster(cluster, model):
+    simulate = SIMULATIONS[model]
+    spread = simulate(jobs=50_000, seed=5, executor=cluster.client.get_executor())
+    assert spread == simulate(jobs=50_000, seed=5, workers=1)
+    assert spread != simulate(jobs=50_000, seed=6)
+
+
+def test_a_simulation_survives_a_lost_worker(cluster):
+    executor, futures = cluster.client.get_executor(), []
+
+    def submit(*task):
+        futures.append(executor.submit(*task))
+        if len(futures) == 12:  # some strides are done, and both workers hold others
+            lose(living_workers(cluster)[0])
+        return futures[-1]
+
+    simulate = SIMULATIONS["dispatch"]
+    spread = simulate(jobs=10**6, seed=5, executor=SimpleNamespace(submit=submit))
+    assert len(futures) > 12 and spread == simulate(jobs=10**6, seed=5)
+
+
+def test_an_absent_scheduler_or_dask_is_named(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(pools, "CONNECT_SECONDS", 0.3)
+    with socket.socket() as ours:
+        ours.bind(("127.0.0.1", 0))  # held, and not listening
+        address = f"tcp://127.0.0.1:{ours.getsockname()[1]}"
+        words = standin.arguments(tmp_path, [{"load": 0.1}], "--scheduler", address)
+        assert cli.main(words) == 2
+        assert f"{address} cannot be reached" in capsys.readouterr().err
+        monkeypatch.setitem(sys.modules, "distributed", None)
+        assert cli.main(words) == 2
+        assert "cloud-queues[dask]" in capsys.readouterr().err
