@@ -7,8 +7,7 @@ from qlib.sharing import kernels
 from qlib.sharing.system import System
 
 MAX_CLASSES = 250
-#: Jobs are drawn this many at a time, so that a seed gives the same jobs however they are served.
-BLOCK = 8192
+BLOCK = 2**14
 
 #: Each job's time since the arrival before it, its class and its work.
 Jobs = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -30,10 +29,13 @@ class Source:
         self.laws = np.array([*laws, kernels.law(system.service_distribution, system.service_scv)])
         # A random phase for each class: streams like clockwork would otherwise all start together.
         self.until = self.rng.random(self.loads.size) / self.loads
+        self.drawn = 0
 
     def draw(self) -> Jobs:
-        """The next block of jobs."""
-        return kernels.draw_jobs(self.rng, self.loads, self.laws, self.until, BLOCK)
+        """The next jobs. Blocks start small, and grow in the same way for every caller."""
+        count = min(1024 + self.drawn // 4, BLOCK)
+        self.drawn += count
+        return kernels.draw_jobs(self.rng, self.loads, self.laws, self.until, count)
 
 
 class Processor:

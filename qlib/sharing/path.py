@@ -92,7 +92,7 @@ def _jobs_until(system: System, end: float, seed: int) -> Jobs:
     blocks: list[Jobs] = []
     reached = 0.0
     while reached <= end:
-        if max(end / unit * system.load, len(blocks) * BLOCK / 2) > MAX_PATH_JOBS:
+        if max(end / unit * system.load, source.drawn / 2) > MAX_PATH_JOBS:
             raise InputError(
                 f"times up to {end:g} bring more than {MAX_PATH_JOBS:,} jobs, the limit of a "
                 "sample path. Use earlier times, or simulate() for long-run means"

@@ -126,7 +126,9 @@ def run_lengths(system: System) -> tuple[float, float]:
     # The few longest jobs make most of the workload: this is E(v⁴)/E(v²)², roughly.
     spread = 1 + system.service_scv
     tail = spread**4 if system.service_distribution == "lognormal" else 6 * spread
-    return 16 * memory + 5 * bursts + 100, max(1000 * memory, 200 * rarity / (1 - load), 500 * tail)
+    return 16 * memory + 5 * bursts + 100, max(
+        2000 * memory, 400 * rarity / (1 - load), 1000 * tail
+    )
 
 
 def _warn_if_delays_are_rare(system: System, run: Run) -> None:
