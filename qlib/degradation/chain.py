@@ -9,7 +9,7 @@ from qlib.degradation.ridge import Ridge
 from qlib.degradation.window import MAX_CELLS, Solved, Window, summarise
 
 #: By the number of phases. Elimination fills in far more in higher dimensions.
-MAX_STATES = {1: 1_500_000, 2: 1_500_000, 3: 150_000}
+MAX_STATES = {1: 1_500_000, 2: 1_500_000, 3: 100_000}
 MAX_STATES_OTHERWISE = 30_000
 
 

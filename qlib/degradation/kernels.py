@@ -7,32 +7,60 @@ from qlib.degradation import formula
 
 
 @kernel
+def aliases(chances: np.ndarray) -> np.ndarray:
+    """Walker's alias tables for each column of `chances`, which become the chances of keeping.
+
+    Pick a move uniformly, keep it with that chance, and else take the alias that is returned.
+    """
+    moves, cells = chances.shape
+    alias = np.zeros((moves, cells), np.int32)
+    order = np.empty(moves, np.int32)  # moves below the average first, the others last
+    for cell in range(cells):
+        keep, small, large = chances[:, cell], 0, moves
+        for move in range(moves):
+            keep[move] *= moves
+            if keep[move] < 1:
+                order[small], small = move, small + 1
+            else:
+                order[large - 1], large = move, large - 1
+        large = min(large, moves - 1)
+        for index in range(moves):
+            move, donor = order[index], order[large]
+            if index >= large:
+                keep[move] = 1.0
+                continue
+            alias[move, cell] = donor
+            keep[donor] -= 1 - keep[move]
+            large += keep[donor] < 1 and large < moves - 1
+    return alias
+
+
+@kernel
 def hop(
     cell: int,
     random: np.ndarray,
-    bounds: np.ndarray,
-    shifts: np.ndarray,
-    leaves: np.ndarray,
+    keep: np.ndarray,
+    targets: np.ndarray,
     visits: np.ndarray,
     jobs: int,
 ) -> tuple[int, int]:
     """Jump through a table's cells and count the visits, until `jobs` leave or the table ends.
 
-    A row of `bounds` holds the cumulative chances of a cell's moves, and zeros on the table's edge.
-    Returns the last cell and the number of jobs that left.
+    `keep[move, cell]` is the chance of keeping a uniformly picked move, or -1 on the table's edge.
+    `targets[move, cell]` holds 32 bits for keeping it and 32 for its alias: each is twice the next
+    cell, plus 1 if a job leaves. Returns the last cell and the number of jobs that left.
     """
-    state, done, moves = random[0], 0, bounds.shape[1]
-    here = np.uint64(cell)
+    state, done, here = random[0], 0, np.uint64(cell)
     while done < jobs:
         state, chance = uniform(state)
-        move = np.uint64(0)
-        for index in range(moves):
-            move += np.uint64(chance > bounds[here, index])
-        if move == moves:
+        chance *= len(keep)
+        move = np.uint64(int(chance))
+        bound, both = keep[move, here], targets[move, here]
+        if bound < 0:
             break
         visits[here] += 1
-        here += np.uint64(shifts[move])
-        done += leaves[move]
+        target = np.uint32(both >> (32 * (chance - int(chance) >= bound)))
+        here, done = np.uint64(target >> 1), done + int(target & 1)
     random[0] = state
     return int(here), done
 
@@ -60,14 +88,10 @@ def walk(
         rules: A row for each phase and a last one for arrivals: the cumulative chances of the next
             phase, and last the nominal rate.
         steps: The formulas, one after another. Phase n's lie from `ends[n]` to `ends[n + 1]`.
-        ends: Where these are equal, f_n is a Python function, whose value is in `factors`.
-        factors: See `ends`.
+        ends: Where two of these are equal, f_n is a Python function.
+        factors: The values of the Python functions at `counts`.
         sums: Gains the integral of z zᵀ, where z is the counts less `centre`, and then a 1.
         totals: Gains the time spent at each total. The last entry takes all larger ones.
-        centre: See `sums`.
-        jobs: See above.
-        events: See above.
-        time: See above.
 
     Returns:
         The jobs that left, the time that remains, and the phase whose function failed, or -1.

@@ -16,7 +16,7 @@ from qlib.degradation.network import OUTSIDE, Network
 from qlib.degradation.window import Window
 
 #: The most entries in a table: its cells times the kinds of move.
-MAX_TABLE = 3 * 10**6
+MAX_TABLE = 2 * 10**6
 NEEDS_PICKLE = (
     "to run on other processes, degradation must be formulas, or functions defined at the top "
     "level of a module, once the node needs more states than a table holds. Or leave out executor"
@@ -28,10 +28,9 @@ class Table:
     """The moves from every cell of a window. See `kernels.hop`; `stays` are mean holding times."""
 
     shape: tuple[int, ...]
-    bounds: np.ndarray
+    keep: np.ndarray
+    targets: np.ndarray
     stays: np.ndarray
-    shifts: np.ndarray
-    leaves: np.ndarray
 
 
 def tabulate(network: Network, window: Window) -> Table | None:
@@ -43,12 +42,20 @@ def tabulate(network: Network, window: Window) -> Table | None:
     cells = np.ravel_multi_index(tuple(states), window.shape)
     sources, targets, rates = map(np.array, zip(*network.moves, strict=True))
     speeds = np.vstack([network.speeds(states), np.ones(cells.size)])  # the last row is OUTSIDE
-    cumulative = np.cumsum(speeds[sources].T * rates, axis=1)
-    bounds, stays = np.zeros((window.cells, rates.size)), np.zeros(window.cells)
-    bounds[cells], stays[cells] = cumulative / cumulative[:, -1:], 1 / cumulative[:, -1]
+    chances = speeds[sources] * rates[:, None]
+    stays = np.zeros(window.cells)
+    stays[cells] = 1 / chances.sum(axis=0)
+    chances *= stays[cells]
+    alias = kernels.aliases(chances)
     strides = np.array([math.prod(window.shape[n + 1 :]) for n in range(network.phases)] + [0])
-    shifts, leaves = strides[targets] - strides[sources], (targets == OUTSIDE).astype(np.int64)
-    return Table(window.shape, bounds, stays, shifts, leaves)
+    changes = 2 * (strides[targets] - strides[sources]) + (targets == OUTSIDE)
+    keep = np.full((rates.size, window.cells), -1.0)
+    both = np.zeros(keep.shape, np.int64)
+    keep[:, cells] = chances
+    both[:, cells] = np.maximum(2 * cells + changes[:, None], 0) + (
+        2 * cells + changes[alias] << 32
+    )
+    return Table(window.shape, keep, both, stays)
 
 
 def survives_pickling(network: Network) -> bool:
@@ -122,6 +129,7 @@ class Replica:
     ) -> None:
         self.walker, self.table, self.top = walker, table, top
         self.counts, self.centre, self.random = start.copy(), 1.0 * start, random_state(seed)
+        self.clock = np.random.default_rng(seed.spawn(1)[0])
 
     def advance(self, jobs: int) -> Totals:
         table, phases = self.table, self.counts.size
@@ -130,8 +138,7 @@ class Replica:
         while jobs:
             if table is not None and (self.counts < table.shape).all():
                 cell = int(np.ravel_multi_index(tuple(self.counts), table.shape))
-                moves = table.bounds, table.shifts, table.leaves
-                cell, done = kernels.hop(cell, self.random, *moves, visits, jobs)
+                cell, done = kernels.hop(cell, self.random, table.keep, table.targets, visits, jobs)
                 self.counts[:], jobs = np.unravel_index(cell, table.shape), jobs - done
             if jobs:
                 if self.walker is None:
@@ -140,8 +147,8 @@ class Replica:
                 jobs -= self.walker.walk(self.counts, self.random, record, jobs, events)[0]
         if table is None:
             return {"sums": sums, "totals": totals}
-        # On the table each visit counts for its mean holding time, which lowers the variance.
-        times, seen = visits * table.stays, np.flatnonzero(visits)
+        # The exponential times of all visits to a cell add up to one gamma variable.
+        times, seen = table.stays * self.clock.standard_gamma(visits), np.flatnonzero(visits)
         states = np.array(np.unravel_index(seen, table.shape))
         gaps = np.vstack([states - self.centre[:, None], np.ones(seen.size)])
         sums += (gaps * times[seen]) @ gaps.T

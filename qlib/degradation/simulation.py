@@ -65,7 +65,7 @@ def simulate(
         raise states.too_large(f"the simulator's limit is {MAX_TOTAL:,} jobs", "gaussian()")
     table, walker, start = replica.tabulate(network, states), replica.Walker(network), ridge.mode()
     visits = network.flows / network.arrival_rate
-    work = (1 + visits.sum()) * (walker.cost if table is None else 1 + len(network.moves) / 12)
+    work = (1 + visits.sum()) * (walker.cost if table is None else 1)
     if work > _WORK_PER_STRIDE:
         allowed = (
             f"such that a job leaves within {visits.sum() * _WORK_PER_STRIDE / work:.0f} phases"
@@ -77,11 +77,14 @@ def simulate(
         raise InputError(replica.NEEDS_PICKLE)
 
     memory = _memory(network, ridge, roots)
+    # A covariance rests on jobs that meet: those that enter one phase while another is in use.
+    meetings = np.outer(np.minimum(visits, 1), np.minimum(network.loads, 1))
+    rarest = (meetings + meetings.T).min() if network.phases > 1 else 1.0
     run = replicate(
         partial(replica.Replica, None if table_alone else walker, table, start, states.top),
         jobs=jobs,
         warmup=10 * memory + 20,
-        enough=2500 * memory + 1000 / min(1, visits.min()),
+        enough=2500 * memory + 1000 / min(1, visits.min(), rarest),
         stride=int(_WORK_PER_STRIDE / work),
         seed=seed,
         workers=workers,
