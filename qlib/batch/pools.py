@@ -1,5 +1,6 @@
 """Where a sweep's rows run: in kernels on this machine, or on the workers of a Dask cluster."""
 
+import asyncio
 import logging
 import tempfile
 import threading
@@ -14,6 +15,7 @@ from typing import Any
 
 from qlib.batch.kernels import Nursery
 from qlib.batch.row import run_row
+from qlib.batch.run import STOPPED
 from qlib.core import checks
 from qlib.core.errors import InputError
 
@@ -60,6 +62,7 @@ def cluster(imports: tuple[str, ...], address: str, workers: int | None) -> Iter
     except (OSError, ValueError, RuntimeError) as error:
         raise InputError(f"--scheduler {address} cannot be reached: {error}") from None
 
+    logging.getLogger("distributed.client").addFilter(_is_news)
     idle = False
 
     def width() -> int:
@@ -77,9 +80,14 @@ def cluster(imports: tuple[str, ...], address: str, workers: int | None) -> Iter
         yield Pool(partial(client.get_executor(pure=False).submit, _on_worker, imports), width)
 
 
+def _is_news(record: logging.LogRecord) -> bool:
+    """Closing a client whose scheduler is gone logs a long traceback, which adds nothing."""
+    return not (record.exc_info and record.exc_info[0] is asyncio.CancelledError)
+
+
 def _on_worker(imports: tuple[str, ...], *arguments: Any) -> Any:
     """Run a row in an empty folder. It stops when its caller is gone, which cancels the task."""
-    from distributed import get_worker
+    from distributed import Reschedule, get_worker
 
     worker = get_worker()
     task = worker.state.tasks[worker.get_current_task()]
@@ -94,7 +102,10 @@ def _on_worker(imports: tuple[str, ...], *arguments: Any) -> Any:
         nursery = _nurseries[imports]
     try:
         with tempfile.TemporaryDirectory(dir=nursery.scratch, ignore_cleanup_errors=True) as cwd:
-            return run_row(*arguments, cwd=Path(cwd), nursery=nursery, stopped=stopped)
+            book, found = run_row(*arguments, cwd=Path(cwd), nursery=nursery, stopped=stopped)
+        if found["error"] == STOPPED:  # not the row's fault, in case it is still wanted
+            raise Reschedule
+        return book, found
     finally:
         timer = threading.Timer(_IDLE_SECONDS, _release, [imports])
         timer.daemon = True

@@ -21,6 +21,8 @@ from qlib.batch.nursery import kill_tree
 from qlib.core.errors import InputError
 from qlib.notebook.parameters import declared, unknown_name
 
+STOPPED = "the run was stopped"
+
 # papermill logs failures that are reported here, and takes a parameter typed `a | b` for unknown.
 logging.getLogger("papermill").addHandler(logging.NullHandler())
 
@@ -92,7 +94,7 @@ class _Watch:
         deadline = time.monotonic() + self.timeout
         while not (self.cause or self.finished.wait(0.1)):
             if self.stopped():
-                self.cause = "stopped"
+                self.cause = STOPPED
             elif time.monotonic() > deadline:
                 self.cause = f"timed out after {self.timeout:g} s"
         if self.cause:

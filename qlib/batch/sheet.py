@@ -14,6 +14,7 @@ from qlib.core.errors import InputError
 
 MAX_BYTES = 16 * 2**20
 MAX_COLUMNS = 1_000
+MAX_LINES = 1_100_000  # a spreadsheet may save all of its 2**20 rows, however few are filled
 MAX_LINES_ABOVE_HEADER = 50
 
 #: A row's number, as a spreadsheet shows it, and its cells.
@@ -48,6 +49,8 @@ def read(path: Path, likeness: Callable[[str], float], encoding: str | None = No
     if len(data) > MAX_BYTES:
         raise InputError(f"the file is over the limit of {MAX_BYTES >> 20} MB")
     text = _decode(data, encoding, path)
+    if max(text.count("\n"), text.count("\r")) > MAX_LINES:
+        raise InputError(f"the file is over the limit of {MAX_LINES:,} lines, blank ones included")
     separators = ",;\t|"
     if stated := re.match(r'"?sep=([,;\t|])"?[,;\t]*(?=[\r\n])', text, re.IGNORECASE):
         separators, text = stated[1], text[stated.end() :]

@@ -76,6 +76,8 @@ def _annotated(hint: ast.expr) -> str:
     """An annotation's text, with the `typing` module's spellings made plain."""
     text = hint.value if isinstance(hint, ast.Constant) else ast.unparse(hint)
     text = re.sub(r"\b(List|Sequence)\[", "list[", str(text).replace("typing.", ""))
+    if text.startswith("Union["):
+        return " | ".join(option.strip() for option in values.split(text[6:-1], ","))
     return re.sub(r"^Optional\[(.*)\]$", r"\1 | None", text)
 
 

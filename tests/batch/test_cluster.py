@@ -133,6 +133,23 @@ def test_a_simulation_survives_a_lost_worker(cluster):
     assert len(futures) > 12 and spread == simulate(jobs=10**6, seed=5)
 
 
+def test_a_lost_scheduler_ends_the_sweep_with_a_plain_message(tmp_path, tmp_path_factory):
+    rows = [{"act": "wait", "gate": tmp_path}]
+    with (
+        loopback.cluster(tmp_path_factory.mktemp("dask")) as doomed,
+        standin.launch(tmp_path, rows, "--scheduler", doomed.address) as command,
+    ):
+        try:
+            standin.waiting(tmp_path)
+            doomed.client.close()
+            lose(doomed.processes["scheduler"])
+            message = command.communicate(timeout=90)[1]
+        finally:
+            command.kill()
+    assert command.returncode == 2 and "was lost" in message and "Traceback" not in message
+    assert list(qlib.load_sweep(tmp_path / "runs").status) == ["pending"]
+
+
 def test_an_absent_scheduler_or_dask_is_named(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(pools, "CONNECT_SECONDS", 0.3)
     with socket.socket() as ours:

@@ -123,6 +123,7 @@ def test_limits(read):
         ("servers\n" + "1\n" * (grid.MAX_ROWS + 1), "10,000 rows"),
         ("servers\n" + " " * sheet.MAX_BYTES, "16 MB"),
         ("servers," * (sheet.MAX_COLUMNS + 1), "1,000 columns"),
+        ("\n" * (sheet.MAX_LINES + 1), "1,100,000 lines"),
         (f"label,servers\n{'x' * 1001},1", "1,000 characters"),
         (f"servers\n{'1' * 200_000}", "row 2 cannot be read"),
     ]:

@@ -13,6 +13,7 @@ jobs: int = 10**6
 weights: typing.List[float] = [1, 2]
 seed: Optional[int] = None
 mean: "float | list[float]" = 0.2
+scv: Union[float, List[float]] = 1
 shift = -1
 routing = [[0, 0.9], [1, 0]]
 names = ["a", "b"]
@@ -29,6 +30,7 @@ def test_kinds_come_from_annotations_or_values():
         "weights": "list[float]",
         "seed": "int | None",
         "mean": "float | list[float]",
+        "scv": "float | list[float]",
         "shift": "int",
         "routing": "list[list[float]]",
         "names": "list[str]",
@@ -44,6 +46,7 @@ def test_defaults_leave_out_whatever_would_have_to_be_run():
         "weights": [1, 2],
         "seed": None,
         "mean": 0.2,
+        "scv": 1,
         "shift": -1,
         "routing": [[0, 0.9], [1, 0]],
         "names": ["a", "b"],
