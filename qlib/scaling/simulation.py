@@ -44,14 +44,33 @@ class Simulation(Simulated):
 
 
 @kernel
+def _rules(
+    offered: float, servers: int, always_on: int, threshold: int, capacity: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each state's chance of an arrival next, times 2^63, and its states after either event.
+
+    The states are 0, ..., N - 1 jobs on standby, and then L, ..., K jobs with all servers active.
+    The first active one is never entered. It makes a switch the only move beyond a neighbour.
+    """
+    shift = threshold - always_on
+    odds = np.zeros(capacity + shift + 1, np.int64)
+    moves = np.empty((odds.size, 2), np.int32)
+    for state in range(odds.size):
+        busy = min(state, always_on) if state < threshold else min(state - shift, servers)
+        odds[state] = min(offered / (offered + busy) * 2.0**63, 2.0**63 - 1024)
+        moves[state, 0], moves[state, 1] = state - 1, state + 1
+    moves[0, 0] = 1  # an empty system can only gain a job
+    odds[-1] = 0  # and a full one can only complete one
+    moves[threshold - 1, 1] = threshold + shift  # the reserve starts
+    moves[threshold + 1, 0] = always_on  # the reserve stops
+    return odds, moves
+
+
+@kernel
 def _walk(
     state: int, random: np.ndarray, odds: np.ndarray, moves: np.ndarray, jobs: int
 ) -> tuple[int, np.ndarray, int]:
-    """Walk until `jobs` complete. Returns the last state, the visits to each, and the switches.
-
-    The next event is an arrival if 63 random bits fall below the state's `odds`. Its `moves` are
-    the states after a completion and after an arrival.
-    """
+    """Walk until `jobs` complete. Returns the last state, the visits to each, and the switches."""
     visits = np.zeros(odds.size, np.int64)
     word, switches = random[0], 0
     while jobs:
@@ -69,10 +88,7 @@ def _walk(
 
 
 class _Fleet:
-    """One running system. Its states are 0, ..., N - 1 jobs on standby, a gap, and L + 1, ..., K.
-
-    The gap makes a switch the only move to a state that is not a neighbour.
-    """
+    """One running system."""
 
     def __init__(
         self, offered: float, sizes: tuple[int, int, int, int], seed: np.random.SeedSequence
@@ -86,25 +102,16 @@ class _Fleet:
 
     def advance(self, jobs: int) -> Totals:
         servers, always_on, threshold, capacity = self.sizes
-        shift = threshold - always_on
-        states = np.arange(capacity + shift + 1)
-        active = states >= threshold
-        present = states - shift * active
-        busy = np.minimum(present, np.where(active, servers, always_on))
-        admits = present < capacity
-        rate = self.offered * admits + busy
-        odds = np.minimum(self.offered * admits / rate * 2.0**63, 2.0**63 - 1024).astype(np.int64)
-        odds[0] = 2**63 - 1
-        moves = np.stack([states - 1, states + 1], axis=1)
-        moves[0, 0] = 1
-        moves[threshold - 1, 1] = threshold + shift  # the reserve starts
-        moves[threshold + 1, 0] = always_on  # the reserve stops
+        rules = _rules(self.offered, *self.sizes)
+        self.state, visits, switches = _walk(self.state, self.random, *rules, jobs)
 
-        self.state, visits, switches = _walk(self.state, self.random, odds, moves, jobs)
-        time = self.clocks.standard_gamma(visits) / rate
-        served_at_once = (present < np.where(active, servers, always_on)) | (
-            states == threshold - 1
-        )
+        states = np.flatnonzero(visits)
+        active = states >= threshold
+        present = states - (threshold - always_on) * active
+        working = np.where(active, servers, always_on)
+        busy, admits = np.minimum(present, working), present < capacity
+        time = self.clocks.standard_gamma(visits[states]) / (self.offered * admits + busy)
+        served_at_once = (present < working) | (states == threshold - 1)
         amounts = {
             "jobs": present,
             "waiting": present - busy,
