@@ -136,7 +136,7 @@ class SharedProcessor:
         """The paper's (7) and (8). It warns under GPS, where (8) does not hold, and at low load."""
         return heavy_traffic(self._system)
 
-    def exact(self, *, tolerance: float = 1e-9) -> Exact:
+    def exact(self, *, tolerance: float = 1e-8) -> Exact:
         """Exact means for Poisson arrivals and exponential service, or any service for one class.
 
         Under GPS they come from a truncated chain, which misses at most the fraction `tolerance`

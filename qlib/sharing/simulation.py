@@ -33,6 +33,7 @@ class Simulation(Simulated):
     mean_workload: Estimate = measure("time units")
     _run: Run = field(compare=False)
     _mean_service: float
+    _enough: float
 
     def response_time_quantile(self, q: float, *, by_class: bool = False) -> Estimate:
         """The time within which the fraction `q` of all jobs complete, or of each class's jobs.
@@ -40,6 +41,13 @@ class Simulation(Simulated):
         It is read from bins up to 1.6% wide, which shows where many jobs take the very same time.
         """
         name = "histograms" if checks.flag("by_class", by_class) else "histogram"
+        # Slow jobs come together, in the few long busy periods, so a far quantile needs many.
+        needed = self._enough / 20 / (1 - checks.fraction("q", q))
+        if self.jobs < needed:
+            warn(
+                f"jobs={self.jobs:,} is too short a run for an honest interval on the quantile "
+                f"q={q}. Use about {1.05 * needed:.2g} jobs or more."
+            )
         return self._run.quantile(name, q, self._mean_service)
 
 
@@ -111,6 +119,7 @@ def simulate(
         mean_workload=run.ratio("work", "time", unit),
         _run=run,
         _mean_service=unit,
+        _enough=enough,
         **run.about,
     )
 
