@@ -103,8 +103,8 @@ def _likeness(cell: str, kinds: Kinds) -> float:
     """How much a cell looks like a column's name. A misspelt one counts for a little."""
     if len(cell) > 100 or not re.search(r"[^\W\d]", cell):
         return 0
-    if _meaning(cell, kinds):
-        return 1
+    if name := _meaning(cell, kinds):
+        return 1 if name in kinds else 0.5
     return 0.4 * len(get_close_matches(cell.lower(), kinds, n=1, cutoff=0.7))
 
 

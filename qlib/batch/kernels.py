@@ -119,6 +119,10 @@ def manager_class(
             await super().start_kernel(**options, cwd=str(cwd), env=os.environ | environment)
             started(getattr(self.provisioner, "pid"))  # noqa: B009
 
+        async def shutdown_kernel(self, now: bool = False) -> None:  # type: ignore[override]
+            # Asked politely in the middle of a cell, a kernel prints a page of tracebacks.
+            await super().shutdown_kernel(now=now or isinstance(sys.exception(), KeyboardInterrupt))
+
     return Manager
 
 

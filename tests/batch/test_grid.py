@@ -68,7 +68,7 @@ def test_one_column_keeps_its_commas(read):
         {"arrival_rate": 0.5},
         {"arrival_rate": 1.25},
     ]
-    assert read("weights\n[1, 2]\n")[0].values == {"weights": [1, 2]}
+    assert read("Scenario\nweights\n[1, 2]\n")[0].values == {"weights": [1, 2]}
 
 
 def test_a_guessed_code_page_is_announced_and_can_be_given(read, caplog):

@@ -8,7 +8,7 @@ import pytest
 from nbformat import v4
 
 from qlib import InputError, cli, load_sweep
-from qlib.batch import collection, kernels, run
+from qlib.batch import collection, kernels, pools, row, run
 from tests.batch import standin
 from tests.batch.standin import contents, sweep
 
@@ -91,7 +91,7 @@ class TestOneSweep:
     def test_the_manifest_has_the_version_packages_and_seeds(self, folder):
         manifest = json.loads((folder / "runs/manifest.json").read_text())
         assert (manifest["version"], manifest["packages"]["numpy"]) == (1, version("numpy"))
-        assert [row["seed"] for row in manifest["rows"]] == [1, 1, 1, 1, 7, 1]
+        assert [line["seed"] for line in manifest["rows"]] == [1, 1, 1, 1, 7, 1]
 
 
 def test_only_what_changed_runs_again_and_nothing_is_lost(tmp_path, capsys, caplog):
@@ -133,6 +133,18 @@ def test_a_failed_row_is_tried_again(tmp_path):
     assert list(sweep(tmp_path, rows).status) == ["ok"]
 
 
+def test_a_row_that_the_pool_loses_or_runs_with_another_release_says_so(tmp_path, monkeypatch):
+    def run_row(book, values, timeout, **_):
+        if values["load"] == 0.1:
+            raise MemoryError("three workers died")
+        return book, row.outcome("") | {"packages": row.packages() | {"cloud-queues": "0.0"}}
+
+    monkeypatch.setattr(pools, "run_row", run_row)
+    frame = sweep(tmp_path, [{"load": 0.1}, {"load": 0.2}], status=1)
+    assert list(frame.error) == ["MemoryError: three workers died", ""]
+    assert "The worker has cloud-queues 0.0" in frame.warnings[1]
+
+
 def test_ordinary_kernels_serve_where_forking_is_unsafe(tmp_path, monkeypatch):
     monkeypatch.setattr(kernels, "CAN_FORK", False)
     monkeypatch.setenv("OPENBLAS_NUM_THREADS", "2")
@@ -146,9 +158,9 @@ def test_an_edited_copy_finds_its_own_modules_and_is_told_of_an_untagged_cell(tm
     book.cells[1].source += "\nsizes = [1, 2]\nstatus = 'new'"
     book.cells[3].source = "import mine\nrecord(cost=mine.PRICE * sum(sizes), load=0)\nextra"
     collection.write(tmp_path / "toy.ipynb", book)
-    [row] = sweep(tmp_path, [{"sizes": "2 5"}], status=1).itertuples()
-    assert (row.cost, row.load, row.measured_load, row.parameter_status) == (21, 0.5, 0, "new")
-    assert "tag that cell `scenario`, or use --full" in row.error
+    [line] = sweep(tmp_path, [{"sizes": "2 5"}], status=1).itertuples()
+    assert (line.cost, line.load, line.measured_load, line.parameter_status) == (21, 0.5, 0, "new")
+    assert "tag that cell `scenario`, or use --full" in line.error
 
 
 @pytest.mark.parametrize(
