@@ -114,9 +114,9 @@ def gaussian(network: Network, ridge: Ridge, roots: tuple[fluid.Equilibrium, ...
             f"(16) has {len(stable)} stable roots, at totals of {sums} jobs, so the law can have "
             f"several humps. The Gaussian describes only the one at {mean:.4g}. Use exact()."
         )
-    elif mean < 1.5 * deviation or abs(rough_mean - mean) > max(deviation / 2, 0.02 * mean):
+    elif mean < 1.5 * deviation or abs(rough_mean - mean) > max(0.15 * deviation, 0.005 * mean):
         warn(
             f"The Gaussian has {mean:.3g} ± {deviation:.3g} jobs, but the law is skewed: the node "
-            "is nearly empty or near its capacity. Use exact()."
+            "is nearly empty, or near a knee or its capacity. Use exact()."
         )
     return found

@@ -65,7 +65,7 @@ class DegradingNode:
     entry: Sequence[float]
     service_rates: Sequence[float]
     routing: Sequence[Sequence[float]]
-    degradation: Sequence[str | float | Function] | str | Function
+    degradation: Sequence[str | float | Function] | str | float | Function
 
     def __post_init__(self) -> None:
         rates = checks.sequence(
@@ -81,7 +81,7 @@ class DegradingNode:
             routing=each("routing", self.routing, partial(each, check=_probability)),
             degradation=each(
                 "degradation",
-                [given] * len(rates) if isinstance(given, str) or callable(given) else given,
+                [given] * len(rates) if isinstance(given, str | Real) or callable(given) else given,
                 lambda _, value: value,
             ),
         )

@@ -83,8 +83,8 @@ class Network:
         The node gets there in the end. Failures of floating point alone are let through.
         """
         counts = np.unique(np.geomspace(1, horizon, 60).round())
-        rays = np.vstack([np.eye(self.phases), np.ones(self.phases)])
         for phase in range(self.phases):
+            rays = np.vstack([np.roll(np.eye(self.phases), phase, axis=1), np.ones(self.phases)])
             points = rays.T[:, :, None] * counts
             points[phase] = np.maximum(points[phase], 1)
             factors = self.factor(phase, points.reshape(self.phases, -1)).reshape(len(rays), -1)

@@ -14,8 +14,8 @@ from qlib.degradation.window import Solved, Window, summarise
 
 #: The most states that are listed one by one, times the number of phases.
 MAX_ENTRIES = 12_000_000
-#: The most terms in all convolutions together, and the longest total.
-MAX_TERMS, MAX_TOTAL = 5 * 10**9, 10**7
+#: The most operations in all convolutions together, and the longest total times phases².
+MAX_WORK, MAX_MOMENTS = 2 * 10**10, 3 * 10**7
 _SAMPLES = 3000
 _BALANCED = 1e-9
 
@@ -70,9 +70,10 @@ def _check_balance(network: Network, n: int, m: int, states: np.ndarray, gaps: n
 def convolve(network: Network, window: Window) -> Solved:
     """The margins and moments when each f_n is g_n(i_n) h(total), with one h for all phases."""
     phases, top = network.phases, window.top
-    terms = 3 * sum(sorted(window.shape)[:-1]) * top
-    if terms > MAX_TERMS or top * phases**2 > 4 * MAX_TOTAL or top > MAX_TOTAL:
-        limit = f"the product form's limit is {MAX_TERMS:.0e} terms and {MAX_TOTAL:,} jobs"
+    work = sum(sorted(window.shape)[:-1]) * top * (12 + phases**2 // 3)
+    longest = MAX_MOMENTS // max(phases**2, 4)
+    if work > MAX_WORK or top > longest:
+        limit = f"the product form's limit is {MAX_WORK:.0e} operations and {longest:,} jobs"
         raise window.too_large(limit, "gaussian() or simulate()")
     shared, own = _factorise(network, window)
     order = np.argsort(window.shape)[::-1]  # the longest first, which makes the sums short

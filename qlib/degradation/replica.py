@@ -1,7 +1,7 @@
 """One simulated node, and the table of moves that makes it fast."""
 
 import math
-import pickle
+from concurrent.futures import Executor, ProcessPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,8 +18,9 @@ from qlib.degradation.window import Window
 #: The most entries in a table: its cells times the kinds of move.
 MAX_TABLE = 2 * 10**6
 NEEDS_PICKLE = (
-    "to run on other processes, degradation must be formulas, or functions defined at the top "
-    "level of a module, once the node needs more states than a table holds. Or leave out executor"
+    "this executor cannot receive the degradation functions, and the node needs more states than a "
+    "table of their values holds. Give formulas, or functions from a module that the workers can "
+    "import, or leave out executor"
 )
 
 
@@ -58,10 +59,17 @@ def tabulate(network: Network, window: Window) -> Table | None:
     return Table(window.shape, keep, both, stays)
 
 
-def survives_pickling(network: Network) -> bool:
-    """Whether the functions can go to another process, as a lambda cannot."""
+def travels(network: Network, table: Table | None, executor: Executor | None) -> bool:
+    """Whether the functions reach the executor's workers. Dask takes lambdas; pickle does not."""
+    functions = [f for f in network.functions if not isinstance(f, Formula)]
+    if executor is None or not functions:
+        return True
+    # A fresh process cannot import what a notebook defined, and trying would break its pool.
+    unnamed = any(getattr(f, "__module__", None) == "__main__" for f in functions)
+    if unnamed and table is not None and isinstance(executor, ProcessPoolExecutor):
+        return False
     try:
-        pickle.dumps(network.functions)
+        executor.submit(len, functions).result()
     except Exception:
         return False
     return True

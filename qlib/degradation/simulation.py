@@ -1,13 +1,13 @@
 """Simulating the node: its warm-up, its replications and a single path."""
 
-from concurrent.futures import Executor, ThreadPoolExecutor
+from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from qlib.core import checks
-from qlib.core.errors import InputError
+from qlib.core.errors import InputError, warn
 from qlib.core.estimate import Estimate
 from qlib.core.kernels import random_state
 from qlib.core.replications import Totals, replicate
@@ -29,7 +29,7 @@ class Simulation(Simulated):
 
     Attributes:
         total_pmf: The fraction of the time spent at each total, as a plain array.
-        joint_pmf: The same for each state, indexed by the counts. None where no table fits.
+        joint_pmf: The same for each state, indexed by the counts. None if the run left the table.
     """
 
     mean_jobs: Estimate = measure("jobs in each phase")
@@ -71,12 +71,11 @@ def simulate(
             f"such that a job leaves within {visits.sum() * _WORK_PER_STRIDE / work:.0f} phases"
         )
         checks.refuse("routing", network.routing.tolist(), allowed + " on average, to simulate")
-    local = executor is None or isinstance(executor, ThreadPoolExecutor)
-    table_alone = not (local or replica.survives_pickling(network))
+    table_alone = not replica.travels(network, table, executor)
     if table_alone and table is None:
         raise InputError(replica.NEEDS_PICKLE)
 
-    memory = _memory(network, ridge, roots)
+    memory, kurtosis = _memory(network, ridge, roots)
     # A covariance rests on jobs that meet: those that enter one phase while another is in use.
     meetings = np.outer(np.minimum(visits, 1), np.minimum(network.loads, 1))
     rarest = (meetings + meetings.T).min() if network.phases > 1 else 1.0
@@ -84,7 +83,9 @@ def simulate(
         partial(replica.Replica, None if table_alone else walker, table, start, states.top),
         jobs=jobs,
         warmup=10 * memory + 20,
-        enough=2500 * memory + 1000 / min(1, visits.min(), rarest),
+        enough=round(
+            max(2500, 1000 * (kurtosis - 1)) * memory + 1000 / min(1, visits.min(), rarest)
+        ),
         stride=int(_WORK_PER_STRIDE / work),
         seed=seed,
         workers=workers,
@@ -100,6 +101,10 @@ def simulate(
 
     times = {name: sums.sum(axis=0) for name, sums in run.totals.items()}
     joint = times.get("joint")
+    if joint is not None and joint.sum() < (1 - 1e-9) * times["totals"].sum():
+        joint = None  # some time was spent off the table
+    if times["totals"][-1]:
+        warn(f"The last entry of total_pmf stands for {states.top + 1:,} jobs or more.")
     return Simulation(
         method="Simulation; 95% intervals",
         mean_jobs=run.estimate(lambda totals: network.spread(mean(totals))),
@@ -113,11 +118,12 @@ def simulate(
     )
 
 
-def _memory(network: Network, ridge: Ridge, roots: tuple[Equilibrium, ...]) -> float:
-    """About how many jobs pass while the node remembers its state.
+def _memory(network: Network, ridge: Ridge, roots: tuple[Equilibrium, ...]) -> tuple[float, float]:
+    """About how many jobs pass while the node remembers its state, and the total's kurtosis.
 
-    That is the autocorrelation time of the ridge's birth-death chain, which knows of valleys and
-    of heavy traffic, or the slowest mode at a stable root, which knows of slow phases.
+    The memory is the autocorrelation time of the ridge's birth-death chain, which knows of valleys
+    and of heavy traffic, or the slowest mode at a stable root, which knows of slow phases. A
+    variance takes longer to measure where the kurtosis is high.
     """
     totals, gaps, heights = (array[ridge.profile[2] > -600] for array in ridge.profile)
     chances = gaps * np.exp(heights)
@@ -125,14 +131,15 @@ def _memory(network: Network, ridge: Ridge, roots: tuple[Equilibrium, ...]) -> f
     centred = totals - chances @ totals
     below, above = np.cumsum(chances * centred), np.cumsum((chances * centred)[::-1])[::-1]
     flux = np.where(centred < 0, below, np.append(above[1:], 0))
-    crossing = (flux**2 * gaps**2 / chances).sum() / max(chances @ centred**2, 1e-300)
+    variance = max(chances @ centred**2, 1e-100)
+    crossing = (flux**2 * gaps**2 / chances).sum() / variance
     likely = [
         root
         for root in roots
         if root.stable and np.interp(root.jobs.sum(), ridge.profile[0], ridge.profile[2]) > -20
     ]
     slowest = [network.arrival_rate / -root.eigenvalues.real.max() for root in likely]
-    return max([crossing, *slowest])
+    return max([crossing, *slowest]), chances @ centred**4 / variance**2
 
 
 def sample_path(network: Network, times: np.ndarray, start: np.ndarray, seed: int) -> SamplePath:

@@ -122,6 +122,8 @@ def grow(
         if sum(tails) < tolerance:
             break
         sides = [side + extra for side, extra in zip(window.shape, extras, strict=False)]
+        if window.top == sum(sides) - len(sides):  # the total can grow only with the sides
+            sides = [side + 1 + side // 4 for side in sides]
         window = _window(sides, window.top + max(extras))
     return law.Law(
         method=f"{method}; neglected mass below {tolerance:g}",
