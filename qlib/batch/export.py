@@ -18,7 +18,11 @@ main { max-width: 62em; margin: auto }
 .jp-RenderedImage img { max-width: 100%; height: auto }
 summary { cursor: pointer; margin: 0.3em 0 }
 </style>"""
-_FOLDED = {"solution": "Show the solution's code", "drawing": "Show the code that draws this"}
+_FOLDED = {
+    "solution": "Show the solution's code",
+    "drawing": "Show the code that draws this",
+    "folded": "Show the code",
+}
 
 
 def export(sources: Sequence[Path], out: Path, student: bool) -> list[Path]:

@@ -23,7 +23,7 @@ from qlib.notebook.parameters import declared, unknown_name
 
 STOPPED = "the run was stopped"
 
-# papermill logs failures that are reported here, and takes a parameter typed `a | b` for unknown.
+# papermill logs failures that are reported here too.
 logging.getLogger("papermill").addHandler(logging.NullHandler())
 
 

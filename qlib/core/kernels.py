@@ -33,7 +33,7 @@ def random_state(seed: np.random.SeedSequence) -> np.ndarray:
 
 @inline
 def random_bits(state: np.uint64) -> tuple[np.uint64, np.uint64]:
-    """The next state and 64 random bits, by SplitMix64 (Steele, Lea and Flood, 2014)."""
+    """The next state and 64 random bits, by the SplitMix64 generator."""
     state = state + np.uint64(0x9E3779B97F4A7C15)
     bits = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)

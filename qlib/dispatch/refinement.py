@@ -1,4 +1,4 @@
-"""The 1/N term of the mean field, by the method of Gast and Van Houdt (2017).
+"""The 1/N term of the mean field, by the method of Gast and Van Houdt.
 
 With N servers the masses fluctuate about the fixed point with covariance C/N, where C solves a
 Lyapunov equation. The drift is curved, so the fluctuations shift the mean by V/N, where the

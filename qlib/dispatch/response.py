@@ -54,7 +54,7 @@ def _exponential(matrix: np.ndarray) -> np.ndarray:
     """exp of a triangular sub-generator whose rates may differ by a hundred orders of magnitude.
 
     Squaring adds only positive terms, and the diagonal, where rounding would build up, is reset
-    to its exact value each time (Al-Mohy and Higham, 2009).
+    to its exact value each time.
     """
     diagonal = np.diag(matrix)
     squarings = int(np.log2(max(1.0, -diagonal.min())))

@@ -58,7 +58,7 @@ def add_legend(figure: Figure, entries: dict[str, Any], where: Any) -> Any:
 def publish(picture: Image.Image, name: str, width: int, **also: Any) -> None:
     """Display a picture as a palette PNG, a third the size of a true-colour one."""
     buffer = io.BytesIO()
-    palette = picture.convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE)
+    palette = picture.convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE, kmeans=10)
     palette.save(buffer, "png", optimize=True)
     if folder := os.environ.get("QLIB_FIGURES"):
         Path(folder).mkdir(parents=True, exist_ok=True)

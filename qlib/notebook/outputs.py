@@ -77,16 +77,20 @@ def unless_refused() -> Iterator[None]:
         note(f"Skipped: {refusal}.")
 
 
-def record(result: Result | None = None, *, prefix: str | None = None, **more: Any) -> None:
+def record(
+    result: Result | None = None, *, prefix: str | None = None, show: bool = True, **more: Any
+) -> None:
     """Show a result, or named values, and record them as columns of a sweep.
 
     Columns take the fields' names after `prefix`, which is "simulated_" for a simulation and
-    otherwise empty. An `Estimate` adds columns that end in "_low" and "_high".
+    otherwise empty. An `Estimate` adds columns that end in "_low" and "_high". Without `show`
+    the result is only recorded, as when it is on display already under another prefix.
     """
     if prefix is None:
         prefix = "simulated_" if isinstance(result, Simulated) else ""
     if result is not None:
-        display(result, metadata=_columns(result.measures(), prefix))
+        shown = result if show else Markdown("")
+        display(shown, metadata=_columns(result.measures(), prefix))
     if more:
         rows = [(prefix + name, as_text(value)) for name, value in more.items()]
         cells = "".join(

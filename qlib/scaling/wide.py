@@ -3,7 +3,7 @@
 A large fleet's probabilities span millions of powers of ten. Logarithms would reach that far, but
 they lose digits as they grow and have no sign. A wide number m·2^(960 e) is stored as the complex
 number m + e·i, only so that NumPy and Numba can hold the pair. Never use + or * on one.
-The idea is Fukushima's "X-numbers" (Journal of Geodesy 86, 2012).
+The idea is Fukushima's "X-numbers".
 """
 
 import math

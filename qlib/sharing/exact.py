@@ -64,7 +64,7 @@ def exact(system: System, tolerance: float) -> Exact:
 
 
 def proportional_jobs(loads: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """E(Z_k) by the linear system of Fayolle, Mitrani and Iasnogorodski (1980).
+    """E(Z_k) by the linear system of Fayolle, Mitrani and Iasnogorodski.
 
     With exponential service it does not matter which job of a class is served, so the queue
     lengths are those of discriminatory processor sharing. Its response times T_k solve

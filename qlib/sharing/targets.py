@@ -53,7 +53,7 @@ def _refuse_the_impossible(system: System, targets: np.ndarray) -> None:
     """No group of classes can do better than it would with the processor to itself.
 
     With exponential times a group alone is an M/M/1 queue, and these bounds are all there is
-    (Coffman and Mitrani, 1980). Only the groups with the shortest targets need a look. With other
+    (Coffman and Mitrani). Only the groups with the shortest targets need a look. With other
     times, each class alone is a first-come, first-served queue.
     """
     loads, unit = system.loads, system.mean_service

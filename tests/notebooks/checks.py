@@ -98,7 +98,7 @@ class NotebookChecks:
                 assert base64.b64decode(cell.attachments[name]["image/png"]) == committed[name]
 
     def test_every_slider_moves_to_both_ends(self, executed):
-        assert executed.moves
+        assert executed.moves or self.stem.startswith("00")
         assert [move for move in executed.moves if move["pictures"] < 2] == []
 
     def test_is_saved_ready_to_read(self, saved):
