@@ -9,8 +9,8 @@ from qlib.degradation.ridge import Ridge
 from qlib.degradation.window import MAX_CELLS, Solved, Window, summarise
 
 #: By the number of phases. Elimination fills in far more in higher dimensions.
-MAX_STATES = {1: 1_500_000, 2: 1_500_000, 3: 100_000}
-MAX_STATES_OTHERWISE = 30_000
+MAX_STATES = {1: 1_500_000, 2: 1_500_000, 3: 100_000, 4: 30_000}
+MAX_STATES_OTHERWISE = 10_000
 
 
 def solve(network: Network, ridge: Ridge, window: Window) -> Solved:
@@ -18,7 +18,7 @@ def solve(network: Network, ridge: Ridge, window: Window) -> Solved:
     most = MAX_STATES.get(network.phases, MAX_STATES_OTHERWISE)
     if window.cells > MAX_CELLS or (states := window.states()).shape[1] > most:
         limit = f"the chain's limit with {network.phases} phases is {most:,}"
-        raise window.too_large(limit, "simulate() or gaussian()")
+        raise window.too_large(limit, "a larger tolerance, simulate() or gaussian()")
     rates = generator(network, window.shape, states, network.speeds(states))
     anchor = int(abs(states - ridge.mode()[:, None]).sum(axis=0).argmin())
     return summarise(window, states, markov.stationary(rates, anchor))

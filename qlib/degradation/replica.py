@@ -53,9 +53,8 @@ def tabulate(network: Network, window: Window) -> Table | None:
     keep = np.full((rates.size, window.cells), -1.0)
     both = np.zeros(keep.shape, np.int64)
     keep[:, cells] = chances
-    both[:, cells] = np.maximum(2 * cells + changes[:, None], 0) + (
-        2 * cells + changes[alias] << 32
-    )
+    kept = np.maximum(2 * cells + changes[:, None], 0)  # a move out of an empty phase is never kept
+    both[:, cells] = kept + ((2 * cells + changes[alias]) << 32)
     return Table(window.shape, keep, both, stays)
 
 
@@ -92,10 +91,9 @@ class Walker:
         self.steps = np.array([step for steps in programs for step in steps], float).reshape(-1, 2)
         self.ends = np.cumsum([0, *map(len, programs)])
         self.called = [n for n, steps in enumerate(programs) if not steps]
+        in_python = 300 * (len(self.called) + 2) if self.called else 0
         #: About how many jumps on a table take as long as one event.
-        self.cost = (
-            6 + len(self.steps) + phases**2 // 4 + 600 * (len(self.called) + 2) * bool(self.called)
-        )
+        self.cost = 6 + len(self.steps) + phases**2 // 4 + in_python
 
     def walk(
         self,

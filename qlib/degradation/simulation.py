@@ -67,10 +67,9 @@ def simulate(
     visits = network.flows / network.arrival_rate
     work = (1 + visits.sum()) * (walker.cost if table is None else 1)
     if work > _WORK_PER_STRIDE:
-        allowed = (
-            f"such that a job leaves within {visits.sum() * _WORK_PER_STRIDE / work:.0f} phases"
-        )
-        checks.refuse("routing", network.routing.tolist(), allowed + " on average, to simulate")
+        most = visits.sum() * _WORK_PER_STRIDE / work
+        allowed = f"such that a job leaves within {most:,.0f} phases on average, to simulate"
+        checks.refuse("routing", network.routing.tolist(), allowed)
     table_alone = not replica.travels(network, table, executor)
     if table_alone and table is None:
         raise InputError(replica.NEEDS_PICKLE)
@@ -78,14 +77,12 @@ def simulate(
     memory, kurtosis = _memory(network, ridge, roots)
     # A covariance rests on jobs that meet: those that enter one phase while another is in use.
     meetings = np.outer(np.minimum(visits, 1), np.minimum(network.loads, 1))
-    rarest = (meetings + meetings.T).min() if network.phases > 1 else 1.0
+    rarest = min(1, visits.min(), (meetings + meetings.T).min() if network.phases > 1 else 1)
     run = replicate(
         partial(replica.Replica, None if table_alone else walker, table, start, states.top),
         jobs=jobs,
         warmup=10 * memory + 20,
-        enough=round(
-            max(2500, 1000 * (kurtosis - 1)) * memory + 1000 / min(1, visits.min(), rarest)
-        ),
+        enough=round(max(2500, 1000 * (kurtosis - 1)) * memory + 1000 / rarest),
         stride=int(_WORK_PER_STRIDE / work),
         seed=seed,
         workers=workers,
@@ -132,23 +129,24 @@ def _memory(network: Network, ridge: Ridge, roots: tuple[Equilibrium, ...]) -> t
     below, above = np.cumsum(chances * centred), np.cumsum((chances * centred)[::-1])[::-1]
     flux = np.where(centred < 0, below, np.append(above[1:], 0))
     variance = max(chances @ centred**2, 1e-100)
-    crossing = (flux**2 * gaps**2 / chances).sum() / variance
+    # A remote hump counts only if it adds to the variance, however hard it is to reach.
+    shares = np.cumsum(chances * centred**2) / variance
+    counted = (shares > 1e-5) & (shares - chances * centred**2 / variance < 1 - 1e-5)
+    crossing = (flux**2 * gaps**2 / chances)[counted].sum() / variance
     likely = [
         root
         for root in roots
         if root.stable and np.interp(root.jobs.sum(), ridge.profile[0], ridge.profile[2]) > -20
     ]
     slowest = [network.arrival_rate / -root.eigenvalues.real.max() for root in likely]
-    return max([crossing, *slowest]), chances @ centred**4 / variance**2
+    return max([crossing, *slowest]), (chances * centred**4)[counted].sum() / variance**2
 
 
 def sample_path(network: Network, times: np.ndarray, start: np.ndarray, seed: int) -> SamplePath:
     """One node from the state `start`, looked at at each of `times`."""
     walker, counts = replica.Walker(network), start.copy()
-    events = times.max() * (network.arrival_rate + network.flows.sum())
-    events += (
-        start.sum() * np.linalg.inv(np.eye(network.phases) - network.routing).sum(axis=1).max()
-    )
+    remaining = np.linalg.inv(np.eye(network.phases) - network.routing).sum(axis=1)
+    events = times.max() * (network.arrival_rate + network.flows.sum()) + start @ remaining
     if events * walker.cost > MAX_PATH_WORK:
         raise InputError(
             f"times up to {times.max():g} from this start need about {events:.1e} events, and the "

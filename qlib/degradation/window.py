@@ -82,7 +82,7 @@ def guess(network: Network, ridge: Ridge, tolerance: float, caution: float) -> W
         [ridge.at(totals[some]), ridge.points.reshape(network.phases, -1)[:, farthest]]
     )
     budgets = np.append(budget[some], np.interp(points[:, some.size :].sum(axis=0), totals, budget))
-    top = int(totals[end] + 3 * np.sqrt(totals[end] - totals[peak]) / 2) + _LEAST_SIDE - 1
+    top = max(_LEAST_SIDE - 1, int(totals[end] + np.sqrt(totals[end] - totals[peak]) / 2) + 1)
     sides = (_reach(network, n, points, budgets, top) for n in range(network.phases))
     return _window([max(_LEAST_SIDE, side + 2) for side in sides], top)
 

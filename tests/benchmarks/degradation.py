@@ -17,7 +17,7 @@ from tests.benchmarks.harness import Row, seconds
 from tests.degradation.reference import paper, unbalanced
 
 #: Values of T at which the unbalanced node's window has just over 100,000 and 1,000,000 states.
-T_LARGE, T_HUGE = 2800, 11_200
+T_LARGE, T_HUGE = 2900, 11_400
 
 
 def simpy_node(jobs):

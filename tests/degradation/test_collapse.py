@@ -79,6 +79,8 @@ def test_the_largest_rate_is_the_limit_of_the_output(degradation, most):
         (parallel("4/(1 + i2)", "1/(1 + i1)"), 4),  # they can only clog together
         (parallel("exp(-i2/10)", "exp(-i1/10)"), 0),
         (parallel("exp(-i1)", "1/i2"), 0),
+        (parallel("1/i1^2/(1 + i2)", "1"), 0),
+        (parallel("exp(-i1*i2)", "1"), math.inf),  # phase 1 clears whenever phase 2 is empty
         (parallel("exp(-i2/10)", "1"), math.inf),  # phase 2 always clears
         # Phase 2 is Poisson with mean m = λ/2, so phase 1 gets E 1/(1 + i2) = (1 - e^-m)/m.
         (parallel("1/i1/(1 + i2)", "1"), 2 * brentq(lambda m: 1 - math.exp(-m) - m * m, 0.1, 1)),
@@ -94,6 +96,17 @@ def test_a_node_that_is_stable_only_thanks_to_fluctuations_is_solved():
     node = parallel("1/i1/(1 + i2)", "1", arrival_rate=1.36)
     expected = reference.dense_chain(node, [lambda a, b: 1 / a / (1 + b), lambda *_: 1], (450, 14))
     assert node.exact().mean_jobs == approx(reference.mean_counts(expected))
+
+
+def test_a_phase_that_works_only_while_the_other_is_empty():
+    # A full phase 1 hands on a job the moment that phase 2 empties, so the two make one server.
+    node = replace(
+        parallel("exp(-i1*i2/4)", "1"), arrival_rate=0.3, entry=[1, 0], routing=[[0, 1], [0, 0]]
+    )
+    assert node.max_arrival_rate() == approx(1)
+    law = node.exact()
+    assert law.mean_jobs[1] == approx(0.3)  # by Little's law
+    assert node.simulate(seed=1).mean_jobs.covers(law.mean_jobs, widen=2)
 
 
 def test_both_sides_of_the_largest_rate():

@@ -167,7 +167,7 @@ def test_many_phases_without_degradation_are_independent_poisson_counts():
         assert result.mean_jobs == approx(loads)
         assert result.covariance == approx(np.diag(loads))
     assert node.exact().total_pmf[:300] == approx(stats.poisson(loads.sum()).pmf(range(300)))
-    with pytest.raises(InputError, match="limit with 8 phases is 30,000"):
+    with pytest.raises(InputError, match="limit with 8 phases is 10,000"):
         node.chain()
     with pytest.raises(InputError, match="must be balanced"):
         replace(node, degradation=["1/sqrt(1 + i2/99)", *["1"] * 7]).product_form()

@@ -89,6 +89,13 @@ def test_humps_that_no_run_could_cross_between_are_refused():
         paper(60, "0.04 + 0.96*(1/2 - atan(2*(i1/T - 2))/pi)", arrival_rate=0.111).simulate()
 
 
+@pytest.mark.parametrize("rate", [0.105, 0.13])
+def test_a_hump_that_holds_no_mass_does_not_stop_a_run(rate):
+    node = paper(60, "0.04 + 0.96*(1/2 - atan(2*(i1/T - 2))/pi)", arrival_rate=rate)
+    assert len(node.equilibria()) == 3
+    assert node.simulate(jobs=3 * 10**6, seed=1).mean_jobs.covers(node.exact().mean_jobs, widen=2)
+
+
 def test_lambdas_go_to_other_processes_as_a_table(monkeypatch):
     expected = LAMBDAS.simulate(jobs=50_000, seed=3, workers=1)
     assert expected == LAMBDAS.simulate(jobs=50_000, seed=3, workers=2)
