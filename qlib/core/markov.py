@@ -88,7 +88,7 @@ def _factorise(matrix: sparse.csc_array) -> SuperLU:
 def _small_chain(rates: np.ndarray) -> np.ndarray:
     """Stationary weights from the off-diagonal rates, by state reduction, with no subtraction.
 
-    This is the method of Grassmann, Taksar and Heyman (1985), arranged so that nothing overflows.
+    This is the method of Grassmann, Taksar and Heyman, arranged so that nothing overflows.
     """
     size = len(rates)
     rates, weights, leaving = rates.copy(), np.ones(size), np.zeros(size)

@@ -115,7 +115,7 @@ def replicate(
             f"{longest:.1e} jobs, and the limit is {MAX_WARMUP_JOBS:.0e} or 100 times jobs={jobs:,}"
             ". Raise jobs, lower the load or the size, or use an analytic method"
         )
-    if jobs < enough:
+    if jobs < enough and jobs < _round_up(enough):
         warn(
             f"jobs={jobs:,} is too short a run for this system, so its 95% intervals may miss "
             f"more often than 1 time in 20. Use jobs={_round_up(enough):,} or more."

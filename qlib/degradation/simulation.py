@@ -82,7 +82,7 @@ def simulate(
         partial(replica.Replica, None if table_alone else walker, table, start, states.top),
         jobs=jobs,
         warmup=10 * memory + 20,
-        enough=round(max(2500, 1000 * (kurtosis - 1)) * memory + 1000 / rarest),
+        enough=max(2500, 1000 * (kurtosis - 1)) * memory + 1000 / rarest,
         stride=int(_WORK_PER_STRIDE / work),
         seed=seed,
         workers=workers,

@@ -9,7 +9,7 @@ from importlib import import_module
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 os.environ["QLIB_PROGRESS"] = "0"
 
-SCRIPTS = ("dispatch", "sharing", "degradation", "scaling", "sliders", "sweep")
+SCRIPTS = ("dispatch", "sharing", "degradation", "scaling", "sliders", "sweep", "growth")
 
 
 def main(names):

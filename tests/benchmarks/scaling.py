@@ -191,4 +191,4 @@ def interval_cases():
         def simulate(seed, pool=pool, jobs=jobs):
             return pool.simulate(jobs=jobs, seed=seed, workers=1)
 
-        yield f"Scaling: {title}", simulate, truth
+        yield title, simulate, truth

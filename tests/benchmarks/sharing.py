@@ -215,7 +215,7 @@ def interval_cases():
     }.items():
         jobs = math.ceil(run_lengths(cpu._system)[1])
         yield (
-            f"Sharing: {title}, shortest run without a warning",
+            f"{title}, shortest run",
             lambda seed, cpu=cpu, jobs=jobs: cpu.simulate(jobs=jobs, seed=seed, workers=1),
             cpu.exact().measures(),
         )

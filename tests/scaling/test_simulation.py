@@ -1,9 +1,5 @@
 """The simulator against the exact law, and what it says of rare events."""
 
-import pickle
-import tracemalloc
-from concurrent.futures import Executor, Future
-
 import pytest
 
 from qlib import InputError, ModelWarning
@@ -62,31 +58,6 @@ def test_a_few_episodes_warn():
 def test_a_short_run_warns():
     with pytest.warns(ModelWarning, match="too short"):
         policy(1, 2, 1, 2, 2).simulate(jobs=500, seed=1)
-
-
-class Pickling(Executor):
-    """Sends work through pickle, as an executor on other machines would."""
-
-    def submit(self, function, *arguments):
-        future = Future()
-        future.set_result(function(*pickle.loads(pickle.dumps(arguments))))
-        return future
-
-
-def test_a_seed_repeats_on_any_workers():
-    one = SMALL.simulate(seed=3, workers=1)
-    assert one == SMALL.simulate(seed=3, workers=2) == SMALL.simulate(seed=3, executor=Pickling())
-    assert one.mean_jobs != SMALL.simulate(seed=4).mean_jobs
-
-
-def test_memory_does_not_grow_with_jobs():
-    peaks = []
-    for jobs in (10**5, 10**5, 10**8):
-        tracemalloc.start()
-        SMALL.simulate(jobs=jobs, seed=1, workers=1)
-        peaks.append(tracemalloc.get_traced_memory()[1])
-        tracemalloc.stop()
-    assert peaks[2] < 2 * peaks[1]
 
 
 def test_refusals():

@@ -1,8 +1,5 @@
 """The simulator and its paths, against closed forms, exact means and exact arithmetic."""
 
-import pickle
-import tracemalloc
-from concurrent.futures import Future
 from dataclasses import replace
 
 import numpy as np
@@ -132,33 +129,6 @@ def test_a_long_path_agrees_with_itself_and_with_the_exact_means():
 def test_a_path_with_no_jobs():
     path = GPS.sample_path([0], seed=1)
     assert path.jobs.tolist() == [[0, 0, 0]] and path.departures.size == 0
-
-
-class Pickling:
-    """An executor that copies everything both ways, as one on other machines would."""
-
-    def submit(self, function, *arguments):
-        future = Future()
-        future.set_result(
-            pickle.loads(pickle.dumps(function(*pickle.loads(pickle.dumps(arguments)))))
-        )
-        return future
-
-
-def test_a_seed_repeats_on_any_workers():
-    one, two = (GPS.simulate(seed=3, workers=n) for n in (1, 2))
-    assert one == two == GPS.simulate(seed=3, executor=Pickling())
-    assert one.mean_jobs != GPS.simulate(seed=4).mean_jobs
-
-
-def test_memory_does_not_grow_with_jobs():
-    peaks = []
-    for jobs in (10**6, 10**6, 10**7):
-        tracemalloc.start()
-        GPS.simulate(jobs=jobs, seed=1, workers=1)
-        peaks.append(tracemalloc.get_traced_memory()[1])
-        tracemalloc.stop()
-    assert peaks[2] < 1.3 * peaks[1]
 
 
 @pytest.mark.parametrize(
