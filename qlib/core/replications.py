@@ -1,6 +1,7 @@
 """Independent replications of a simulation, and the intervals that come from them."""
 
 import os
+import sys
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
@@ -152,7 +153,8 @@ def _progress(total: int) -> tqdm:
     """A bar that appears once a run has lasted two seconds, unless QLIB_PROGRESS is 0."""
     hidden = os.environ.get("QLIB_PROGRESS") == "0"
     look = {"unit": " jobs", "unit_scale": True, "mininterval": 0.5, "leave": False}
-    return tqdm(total=total, delay=2, disable=hidden, **look)
+    stream = sys.stdout if "ipykernel" in sys.modules else sys.stderr  # Jupyter paints stderr red
+    return tqdm(total=total, delay=2, disable=hidden, file=stream, **look)
 
 
 def _advance(replica: Replica, jobs: int) -> tuple[Replica, Totals]:
