@@ -117,7 +117,7 @@ def gaussian(network: Network, ridge: Ridge, roots: tuple[fluid.Equilibrium, ...
     elif mean < 1.5 * deviation or abs(rough_mean - mean) > max(0.15 * deviation, 0.005 * mean):
         warn(
             f"The Gaussian has mean {mean:.3g} and standard deviation {deviation:.3g}, "
-            "but the law is skewed: the node "
-            "is nearly empty, or near a knee or its capacity. Use exact()."
+            "but the law is skewed: the node is nearly empty, or near a knee or its capacity. "
+            "Use exact()."
         )
     return found

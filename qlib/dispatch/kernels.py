@@ -70,7 +70,14 @@ def _uniformised(
             present += arrival - served
             code += 2 * (arrival - served)
             emptied = code == 1
-            cluster[np.uint64(server)] = (code | (code >= 2 * threshold)) - emptied
+            code = (code | (code >= 2 * threshold)) - emptied
+            if choices == 2:  # with both written back, later steps need not wait for the winner
+                first = np.uint64(samples[0, step])
+                kept = cluster[first]
+                cluster[np.uint64(rival)] = other ^ (other ^ code) & switch
+                cluster[first] = code ^ (code ^ kept) & switch
+            else:
+                cluster[np.uint64(server)] = code
             sleeps += emptied
             done += served
         steps += length

@@ -55,7 +55,7 @@ class _Counted:
         self, rule: tuple[float, int, int], servers: int, seed: np.random.SeedSequence
     ) -> None:
         self.rule, self.random = rule, random_state(seed)
-        self.cluster = np.zeros(servers, np.int32)
+        self.cluster = np.zeros(servers, np.int64)
         self.step_rate = servers * (1 + rule[0])
 
     def advance(self, jobs: int, most_steps: int = 2**62) -> Totals:
