@@ -4,7 +4,10 @@ Numba's cache notices edits to a kernel's own file only. After changing a functi
 in other files call, delete the `__pycache__` folders.
 """
 
+import signal
+import threading
 from collections.abc import Callable
+from functools import wraps
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -19,6 +22,30 @@ def kernel(function: F) -> F:
         return cast(F, njit(nogil=True, error_model="numpy", cache=True)(function))
     except RuntimeError:  # neither the package's folder nor the user's cache can be written
         return cast(F, njit(nogil=True, error_model="numpy")(function))
+
+
+def tuple_kernel(function: F) -> F:
+    """A kernel that Python calls, and that returns a tuple with arrays in it.
+
+    Numba crashes if Ctrl-C is raised while it builds such a tuple, so that waits for the return.
+    """
+    compiled = kernel(function)
+
+    @wraps(function)
+    def guarded(*arguments: Any) -> Any:
+        handler = signal.getsignal(signal.SIGINT)
+        if threading.current_thread() is not threading.main_thread() or not callable(handler):
+            return compiled(*arguments)
+        held: list[Any] = []
+        signal.signal(signal.SIGINT, lambda *interrupt: held.append(interrupt))
+        try:
+            return compiled(*arguments)
+        finally:
+            signal.signal(signal.SIGINT, handler)
+            if held:
+                handler(*held[0])
+
+    return cast(F, guarded)
 
 
 def inline(function: F) -> F:

@@ -8,14 +8,14 @@ from itertools import combinations
 import numpy as np
 
 from qlib.core.errors import InputError
-from qlib.core.kernels import kernel
+from qlib.core.kernels import tuple_kernel
 from qlib.degradation.network import Network
 from qlib.degradation.window import Solved, Window, summarise
 
 #: The most states that are listed one by one, times the number of phases.
 MAX_ENTRIES = 12_000_000
 #: The most operations in all convolutions together, and the longest total times phases².
-MAX_WORK, MAX_MOMENTS = 2 * 10**10, 3 * 10**7
+MAX_WORK, MAX_MOMENTS = 5 * 10**9, 3 * 10**7
 _SAMPLES = 3000
 _BALANCED = 1e-9
 
@@ -128,7 +128,7 @@ def _factorise(network: Network, window: Window) -> tuple[np.ndarray, list[np.nd
     raise window.too_large(limit, "gaussian() or simulate()")
 
 
-@kernel
+@tuple_kernel
 def _join(
     logs: np.ndarray,
     means: np.ndarray,
@@ -166,7 +166,7 @@ def _join(
     return joined, centres, scatters
 
 
-@kernel
+@tuple_kernel
 def _split(
     total: np.ndarray, joined: np.ndarray, logs: np.ndarray, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qlib.core.kernels import kernel
+from qlib.core.kernels import tuple_kernel
 from qlib.core.results import Result, measure
 from qlib.scaling.wide import ONE, ZERO, log10, narrow, over, plus, times, total, wide
 
@@ -54,7 +54,7 @@ class Exact(Result):
     log10_pmf: np.ndarray
 
 
-@kernel
+@tuple_kernel
 def _law(
     offered: float, servers: int, always_on: int, threshold: int, capacity: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qlib.core.kernels import kernel
+from qlib.core.kernels import kernel, tuple_kernel
 from qlib.scaling.wide import ONE, ZERO, less, minus, narrow, over, plus, times, wide
 
 
@@ -40,7 +40,7 @@ class AllOn(NamedTuple):
     admitted: complex
 
 
-@kernel
+@tuple_kernel
 def all_on(offered: float, servers: int, capacity: int) -> AllOn:
     """Solve the queue whose servers all stay on."""
     # Sums over the states from M on, in units of p_M.

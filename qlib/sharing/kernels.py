@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from qlib.core.histogram import bin_of
-from qlib.core.kernels import inline, kernel, uniform
+from qlib.core.kernels import inline, kernel, tuple_kernel, uniform
 
 _FIXED, _EXPONENTIAL, _ERLANG, _GAMMA, _LOGNORMAL, _TWO_PHASES = range(6)
 #: An unsigned index spares Numba the test for one that counts from the end.
@@ -44,7 +44,7 @@ def _draw(rng: np.random.Generator, kind: float, shape: float) -> float:
     return 1.0
 
 
-@kernel
+@tuple_kernel
 def draw_jobs(
     rng: np.random.Generator, loads: np.ndarray, laws: np.ndarray, until: np.ndarray, count: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -1,0 +1,67 @@
+import ast
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import qlib
+from qlib.core.kernels import uniform
+
+INTERRUPTED = """
+import os, signal, threading
+import numpy as np
+from qlib.core.kernels import tuple_kernel
+
+@tuple_kernel
+def wait(flags):
+    flags[0] = 1
+    while not flags[1]:
+        flags[2:] = np.sort(flags[2:])
+    return np.zeros(2), np.zeros(2)
+
+def interrupt():
+    while not flags[0]:
+        pass
+    os.kill(os.getpid(), signal.SIGINT)
+    flags[1] = 1
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+flags = np.zeros(1000)
+threading.Thread(target=interrupt).start()
+try:
+    wait(flags)
+except KeyboardInterrupt:
+    print("interrupted", signal.getsignal(signal.SIGINT) is signal.default_int_handler)
+"""
+
+
+@pytest.mark.skipif(os.name != "posix", reason="sends SIGINT")
+def test_an_interrupt_inside_a_kernel_is_raised_and_does_not_crash():
+    printed = subprocess.check_output([sys.executable, "-c", INTERRUPTED], text=True, timeout=120)
+    assert printed == "interrupted True\n"
+
+
+def test_no_plain_kernel_returns_a_tuple_of_arrays_to_python():
+    found = [
+        node.name
+        for path in Path(qlib.__file__).parent.rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        if isinstance(node, ast.FunctionDef)
+        and "kernel" in map(ast.unparse, node.decorator_list)
+        and ast.unparse(node.returns).startswith("tuple[")
+        and "ndarray" in ast.unparse(node.returns)
+    ]
+    assert found == ["_rungs"]  # which only other kernels call
+
+
+def test_the_inlined_generator_is_uniform():
+    state, draws = 0, []
+    for _ in range(5000):
+        state, draw = uniform(np.uint64(state))
+        draws.append(draw)
+    assert stats.kstest(draws, "uniform").pvalue > 0.01
+    assert abs(np.corrcoef(draws[1:], draws[:-1])[0, 1]) < 0.05
