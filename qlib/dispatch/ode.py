@@ -72,6 +72,7 @@ def drift(
         tail[tasks[state]] += masses[state]
     for level in range(tasks[-1] - 1, -1, -1):
         tail[level] += tail[level + 1]
+    tail = np.clip(tail, -1.0, 1.0)  # the integrator's trial steps must not overflow the powers
     change = np.zeros(masses.size)
     for state in range(masses.size):
         s, t = tail[tasks[state]], tail[tasks[state] + 1]
@@ -126,8 +127,11 @@ class _Equations:
                 "the mean-field equations take too many steps: the times are too late, or a cycle "
                 "is very slow or on the edge of stability. Use simulate() or sample_path()"
             )
-        if masses[-1] > _SPILL:
+        # A wild trial step, which the integrator will reject, shows itself by negative masses.
+        if masses[-1] > _SPILL and masses.min() > -_SPILL:
             raise OverflowError
+        if np.isnan(masses[0]):
+            raise ODEintWarning("a step gave no number")
         return drift(masses, self.load, self.choices, *self.states[1:])
 
     def describe(self, times: np.ndarray, path: np.ndarray) -> Transient:

@@ -41,6 +41,16 @@ def test_a_large_cluster_follows_the_transient():
     assert path.asleep == approx(limit.asleep, abs=0.03)
 
 
+@pytest.mark.parametrize("threshold", [5, 10])
+def test_the_sharp_fronts_of_many_choices_are_followed(threshold):
+    cluster, times = (
+        ThresholdCluster(arrival_rate=0.5, choices=100, threshold=threshold),
+        [5, 10, 30],
+    )
+    path = cluster.sample_path(times, servers=20_000, seed=1)
+    assert cluster.transient(times).mean_jobs == approx(path.mean_jobs, abs=0.1)
+
+
 def test_the_cycle_at_threshold_20():
     wave = replace(PAPER, threshold=20).cycle()
     assert [wave.min_jobs, wave.mean_jobs, wave.max_jobs] == approx([4.86, 10.95, 18.03], abs=0.005)
