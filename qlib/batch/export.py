@@ -11,12 +11,15 @@ from nbformat import NotebookNode
 from qlib.batch import collection
 from qlib.core.errors import InputError
 
+_MATHJAX = (
+    "https://cdnjs.cloudflare.com/ajax/libs/mathjax/2.7.7/MathJax.js?config=TeX-AMS_CHTML-full,Safe"
+)
 _MARK = '<meta content="cloud-queues" name="generator"/>'
 _STYLE = """<style>
 main { max-width: 62em; margin: auto }
 .jp-InputPrompt, .jp-OutputPrompt { display: none }
 .jp-RenderedImage img { max-width: 100%; height: auto }
-summary { cursor: pointer; margin: 0.3em 0 }
+summary { cursor: pointer; margin: 0.3em 0; font-family: var(--jp-content-font-family) }
 </style>"""
 _FOLDED = {
     "solution": "Show the solution's code",
@@ -43,7 +46,9 @@ def export(sources: Sequence[Path], out: Path, student: bool) -> list[Path]:
 
 def _page(book: NotebookNode, title: str, stems: Sequence[str]) -> str:
     collection.drop_widgets(book)
-    html, _ = HTMLExporter().from_notebook_node(book, {"metadata": {"name": title}})
+    html, _ = HTMLExporter(mathjax_url=_MATHJAX).from_notebook_node(
+        book, {"metadata": {"name": title}}
+    )
     page = BeautifulSoup(html.replace("</head>", f"{_MARK}{_STYLE}</head>", 1), "html.parser")
     for link in page.select("a[href]"):
         target, mark, section = str(link["href"]).partition("#")

@@ -32,7 +32,7 @@ def equations(sides: Mapping[Any, Any]) -> None:
         " &= ".join(side if isinstance(side, str) else latex(side) for side in pair)
         for pair in sides.items()
     )
-    say("$$\\begin{aligned}\n" + " \\\\\n".join(lines) + "\n\\end{aligned}$$")
+    say("$$\\begin{aligned}\n" + " \\\\[6pt]\n".join(lines) + "\n\\end{aligned}$$")
 
 
 def answer(text: str) -> None:

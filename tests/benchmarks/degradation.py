@@ -142,10 +142,10 @@ def interval_cases():
         degradation=["1/i1", "1/sqrt(1 + i2)"],
     )
     cases = {
-        "Degradation, no product form": (unbalanced(100), 100_000),
-        "Degradation, light load": (paper(0.1), 42_000),
-        "Degradation, two humps": (paper(10, "0.2 + 1/(1 + (i1/5)^8)"), 120_000),
-        "Degradation, load 0.95": (busy, 6_000_000),
+        "no product form": (unbalanced(100), 100_000),
+        "light load": (paper(0.1), 42_000),
+        "two humps": (paper(10, "0.2 + 1/(1 + (i1/5)^8)"), 120_000),
+        "load 0.95": (busy, 6_000_000),
     }
     for title, (node, jobs) in cases.items():
 

@@ -93,3 +93,9 @@ def test_the_lab_opens_at_the_start_and_its_links_work(page, lab):
     assert page.evaluate(f"{CURRENT}.context.path") == "00_start_here.ipynb"
     page.locator(f"{PANEL} a[href*='01_queueing_primer']").first.click()
     page.wait_for_function(f"{CURRENT}.context.path === '01_queueing_primer.ipynb'")
+
+
+def test_a_papers_link_opens_the_primer_at_its_section(page, lab):
+    panel = open_notebook(page, lab, collection.find("05_shifted_n_policy"))
+    panel.get_by_role("link", name="Little's law").first.click()
+    expect(page.locator(f"{PANEL} h2", has_text="Little's law")).to_be_in_viewport()
