@@ -30,7 +30,10 @@ class Replica(Protocol):
     """One running copy of a simulated system. It must survive pickling."""
 
     def advance(self, jobs: int) -> Totals:
-        """Run until `jobs` more jobs complete, and return the sums over that stretch alone."""
+        """Run until `jobs` more jobs complete, and return the sums over that stretch alone.
+
+        It may stop early to keep the call short. The sums then give the jobs still to do as "left".
+        """
 
 
 @dataclass(frozen=True, eq=False)
@@ -173,8 +176,8 @@ def _drive(
     waiting = deque(range(len(plans)))
     running: dict[Future[tuple[Replica, Totals]], tuple[int, int, bool]] = {}
 
-    def send(index: int, replica: Replica) -> None:
-        if step := next(plans[index], None):
+    def send(index: int, replica: Replica, rest: tuple[int, bool] | None = None) -> None:
+        if step := rest or next(plans[index], None):
             running[pool.submit(_advance, replica, step[0])] = (index, *step)
 
     try:
@@ -185,10 +188,11 @@ def _drive(
             for future in wait(running, timeout=0.25, return_when=FIRST_COMPLETED).done:
                 index, jobs, counts = running.pop(future)
                 replica, totals = future.result()
-                send(index, replica)
+                left = int(totals.pop("left", 0))
+                send(index, replica, (left, counts) if left else None)
                 if counts:
                     sums[index] = {n: sums[index].get(n, 0) + totals[n] for n in totals}
-                report(jobs)
+                report(jobs - left)
     finally:
         for future in running:
             future.cancel()

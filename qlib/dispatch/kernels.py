@@ -44,7 +44,7 @@ def _uniformised(
     threshold: int,
     jobs: int,
     most_steps: int,
-) -> tuple[int, int, int]:
+) -> tuple[int, int, int, int]:
     arrivals = np.empty(_BLOCK, np.int64)
     samples = np.empty((choices + choices % 2, _BLOCK), np.int64)
     present = area = steps = sleeps = done = 0
@@ -81,7 +81,7 @@ def _uniformised(
             sleeps += emptied
             done += served
         steps += length
-    return steps, area, sleeps
+    return done, steps, area, sleeps
 
 
 @kernel
@@ -93,12 +93,12 @@ def count_tasks(
     threshold: int,
     jobs: int,
     most_steps: int,
-) -> tuple[int, int, int]:
+) -> tuple[int, int, int, int]:
     """Run the uniformised chain, sampling with replacement, without clocks or branches.
 
     A step is an arrival, or the chance for a random server to finish a task; steps come at the
-    rate N(1 + ρ). Returns the steps, the sum of the tasks present at each, and the times that a
-    server fell asleep, which in the long run are the wake-ups.
+    rate N(1 + ρ). Returns the completions, the steps, the sum of the tasks present at each, and
+    the times that a server fell asleep, which in the long run are the wake-ups.
     """
     if choices == 2:  # a constant lets the compiler remove the inner loop
         return _uniformised(cluster, random, load, 2, threshold, jobs, most_steps)
@@ -113,6 +113,7 @@ def time_tasks(
     choices: int,
     threshold: int,
     jobs: int,
+    most_steps: int,
     replace: bool,
     deck: np.ndarray,
     ends: np.ndarray,
@@ -137,7 +138,8 @@ def time_tasks(
         awake[busy] = server
         busy += cluster[server] & 1
     now = elapsed = area = waited = 0.0
-    while done < jobs and behind[0]:
+    while done < jobs and behind[0] and most_steps:
+        most_steps -= 1
         rate = size * load + busy
         state, draw = uniform(state)
         gap = -np.log(draw) / rate

@@ -48,6 +48,11 @@ class Simulation(Simulated):
         return self._timed.quantile("histogram", q, 1 / self._service_rate)
 
 
+def _most_steps(choices: int) -> int:
+    """The steps in one call. A large cluster can take many before its first task completes."""
+    return 2 * _STEPS_PER_STRIDE // (1 + choices // 2)
+
+
 class _Counted:
     """A cluster that knows only how many tasks each server holds."""
 
@@ -58,11 +63,12 @@ class _Counted:
         self.cluster = np.zeros(servers, np.int64)
         self.step_rate = servers * (1 + rule[0])
 
-    def advance(self, jobs: int, most_steps: int = 2**62) -> Totals:
-        steps, area, sleeps = kernels.count_tasks(
-            self.cluster, self.random, *self.rule, jobs, most_steps
+    def advance(self, jobs: int, most_steps: int | None = None) -> Totals:
+        done, steps, area, sleeps = kernels.count_tasks(
+            self.cluster, self.random, *self.rule, jobs, most_steps or _most_steps(self.rule[1])
         )
-        return {"time": steps / self.step_rate, "area": area / self.step_rate, "sleeps": sleeps}
+        time, integral = steps / self.step_rate, area / self.step_rate
+        return {"time": time, "area": integral, "sleeps": sleeps, "left": jobs - done}
 
 
 class _Timed:
@@ -81,17 +87,15 @@ class _Timed:
         self.arrived, self.behind = np.zeros(1), np.zeros(1, np.int32)
 
     def advance(self, jobs: int) -> Totals:
-        counts, sums = np.zeros(histogram.BINS, np.int64), np.zeros(5)
-        while sums[0] < jobs:
-            if not self.behind[0]:
-                self._add_slots()
-            tasks = self.deck, self.ends, self.arrived, self.behind, counts
-            left = jobs - int(sums[0])
-            sums += kernels.time_tasks(
-                self.cluster, self.random, *self.rule, left, self.replace, *tasks
-            )
+        if not self.behind[0]:
+            self._add_slots()
+        counts, most_steps = np.zeros(histogram.BINS, np.int64), _most_steps(self.rule[1]) // 4
+        tasks = self.deck, self.ends, self.arrived, self.behind, counts
+        sums = kernels.time_tasks(
+            self.cluster, self.random, *self.rule, jobs, most_steps, self.replace, *tasks
+        )
         names = ("done", "time", "area", "sleeps", "waited")
-        return dict(zip(names, sums, strict=True)) | {"histogram": counts}
+        return dict(zip(names, sums, strict=True)) | {"histogram": counts, "left": jobs - sums[0]}
 
     def _add_slots(self) -> None:
         old = self.arrived.size
@@ -192,7 +196,7 @@ def sample_path(
             f"{MAX_PATH_STEPS:.0e} steps. Use fewer servers or fewer and earlier times"
         )
     jobs, asleep = np.empty(grid.size), np.empty(grid.size)
-    stride = _STEPS_PER_STRIDE // choices
+    stride = _most_steps(choices)
     for index, steps in enumerate(np.random.default_rng(for_clock).poisson(expected)):
         for done in range(0, steps, stride):
             replica.advance(2**62, int(min(stride, steps - done)))

@@ -40,6 +40,17 @@ def test_counts_exactly_the_jobs_asked_for_and_discards_the_warm_up():
     assert found.ratio("cost", "jobs").covers(1, widen=2)
 
 
+def test_a_replica_may_stop_early():
+    class Short(Draws):
+        def advance(self, jobs):
+            return super().advance(min(jobs, 7)) | {"left": max(jobs - 7, 0)}
+
+    usual = {"warmup": 20, "enough": 0, "stride": 64, "seed": 1, "workers": 2, "executor": None}
+    short = replicate(Short, jobs=1003, **usual).totals
+    assert short.keys() == run().totals.keys()
+    assert short["cost"] == approx(run().totals["cost"])
+
+
 def test_the_interval_of_a_plain_mean_is_students():
     found = run(jobs=1000)
     means = found.totals["cost"] / 100
