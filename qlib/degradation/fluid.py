@@ -78,7 +78,7 @@ def _is_new(network: Network, point: np.ndarray, roots: list[np.ndarray]) -> boo
     if roots and abs(np.array(roots) / point - 1).max(axis=1).min() < 1e-5:
         return False
     slopes = elasticities(network, point)
-    return np.isfinite(slopes).all() and np.linalg.svd(slopes, compute_uv=False)[-1] > 1e-7
+    return bool(np.isfinite(slopes).all() and np.linalg.svd(slopes, compute_uv=False)[-1] > 1e-7)
 
 
 def _crossings(network: Network, root: np.ndarray, levels: np.ndarray) -> np.ndarray:

@@ -70,7 +70,7 @@ def guess(network: Network, ridge: Ridge, tolerance: float, caution: float) -> W
     rises = np.maximum(np.diff(heights, prepend=heights[0]), 0)
     credit = caution * np.cumsum(rises * (totals > totals[heights.argmax()]))
     matters = (rises > 0) & (heights + credit + np.log(gaps + totals) > -depth)
-    peak = max(heights.argmax(), np.flatnonzero(matters).max(initial=0))
+    peak = max(int(heights.argmax()), int(np.flatnonzero(matters).max(initial=0)))
     budget = depth + np.minimum(heights - heights[peak], 0) * (totals > totals[peak])
     end = min(peak + int(np.argmin(np.append(budget[peak:], -1) > 0)), totals.size - 1)
 

@@ -89,6 +89,7 @@ def _solve(
     sources = np.tile(np.arange(codes.size), len(targets))
     generator = markov.generator(codes.size, sources, np.hstack(targets), np.hstack(rates))
     # Every server asleep and one task short of waking: a state that all others can reach.
-    law = markov.stationary(generator, np.searchsorted(codes, (threshold - 1) * digits.sum()))
+    anchor = int(np.searchsorted(codes, (threshold - 1) * digits.sum()))
+    law = markov.stationary(generator, anchor)
     full = (tasks == top).any(axis=1)
     return law @ tasks.mean(axis=1), law @ (cluster == threshold).mean(axis=1), law @ full
