@@ -7,6 +7,7 @@ from tests.notebooks.checks import is_figure, outputs
 
 expect.set_options(timeout=60_000)
 PANEL = ".jp-NotebookPanel:not(.lm-mod-hidden)"
+PICTURES = ".jp-Cell img:not(.cm-widgetBuffer)"  # the editor has invisible images of its own
 CURRENT = "window.jupyterapp.shell.currentWidget"
 PROBLEMS = (
     ".jp-OutputArea-output[data-mime-type='application/vnd.jupyter.stderr'], "
@@ -34,9 +35,9 @@ def wait_until_idle(page):
 def assert_reads_well(panel, book):
     pictures = sum(map(is_figure, outputs(book)))
     pictures += sum(len(cell.get("attachments", {})) for cell in book.cells)
-    expect(panel.locator(".jp-Cell img")).to_have_count(pictures)
+    expect(panel.locator(PICTURES)).to_have_count(pictures)
     panel.page.wait_for_function(
-        f"[...document.querySelectorAll('{PANEL} .jp-Cell img')].every(i => i.naturalWidth > 100)"
+        f"[...document.querySelectorAll('{PANEL} {PICTURES}')].every(i => i.naturalWidth > 100)"
     )
     expect(panel.locator("mjx-container").first).to_be_attached()
     # A dollar sign that is left over marks mathematics that was not typeset.
