@@ -8,12 +8,13 @@ from pathlib import Path
 from typing import Any
 
 import nbformat
-from nbformat import NotebookNode
+from nbformat import NotebookNode, ValidationError
 
 from qlib.core.errors import InputError
 from qlib.notebook import WIDGET_VIEW
 
 MAX_NOTEBOOK_BYTES = 100 * 2**20
+_MALFORMED = (ValueError, AssertionError, AttributeError, TypeError, KeyError, ValidationError)
 
 
 def folder() -> Path:
@@ -44,8 +45,9 @@ def read(path: Path) -> NotebookNode:
         raise InputError(f"{path} is over the limit of {MAX_NOTEBOOK_BYTES >> 20} MB")
     try:
         book = nbformat.reads(path.read_text(encoding="utf-8-sig"), as_version=4)
-    except (ValueError, AttributeError, TypeError, KeyError, nbformat.ValidationError) as error:
-        raise InputError(f"{path} is not a notebook: {error}") from None
+        fingerprint(book)  # needs each cell's type, source and metadata
+    except _MALFORMED as error:
+        raise InputError(f"{path} is not a notebook: {type(error).__name__}: {error}") from None
     return book
 
 

@@ -56,11 +56,13 @@ def test_in_place_adds_outputs_and_figures_and_nothing_else(source, tmp_path):
     [
         (["nothing", "--out", "out"], "02_threshold_dispatch"),
         (["broken", "--out", "out"], "broken.ipynb is not a notebook"),
+        (["typeless", "--out", "out"], "typeless.ipynb is not a notebook"),
         (["my {own}", "--out", "."], "left as it is"),
         (["my {own}", "--in-place", "-p", "rate", "1"], "-p needs --out"),
     ],
 )
 def test_bad_requests_name_the_cause(source, arguments, cause, capsys):
     source.with_name("broken.ipynb").write_text("[1, 2")
+    source.with_name("typeless.ipynb").write_text(source.read_text().replace("cell_type", "x", 1))
     assert main(["run", *arguments]) == 2
     assert cause in capsys.readouterr().err
