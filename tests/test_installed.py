@@ -10,7 +10,7 @@ import pytest
 from hatchling.builders.wheel import WheelBuilder
 from pytest import approx
 
-from qlib.batch import collection
+from qlib.batch import collection, sweep
 from tests.notebooks.checks import measures
 
 ROOT = Path(__file__).parents[1]
@@ -43,8 +43,7 @@ def test_the_wheel_hands_out_and_runs_its_notebooks(python, tmp_path):
     assert copies == [path.name for path in collection.shipped()]
     assert len(list((tmp_path / "mine/grids").iterdir())) == 4
 
-    book = collection.read(tmp_path / "mine/02_threshold_dispatch.ipynb")
-    book.cells = [c for c in book.cells if collection.tagged(c, "setup", "parameters", "scenario")]
+    book = sweep.template(tmp_path / "mine/02_threshold_dispatch.ipynb").book
     collection.write(tmp_path / "short.ipynb", book)
     python(cli, "run", "short", "--out", "out", cwd=tmp_path)
     found = measures(collection.read(tmp_path / "out/short.ipynb"))

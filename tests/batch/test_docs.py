@@ -9,7 +9,7 @@ import sysconfig
 import pytest
 
 from qlib import load_sweep
-from qlib.batch import collection
+from qlib.batch import collection, sweep
 from tests.batch import loopback
 from tests.notebooks.checks import ROOT, assert_not_blank, measures
 
@@ -23,8 +23,7 @@ def blocks(language):
 def test_the_pages_commands_work(tmp_path, tmp_path_factory):
     # Two whole runs of a paper would take a minute to show nothing that its own tests do not.
     # `qlib lab` keeps a notebook that is already there, and a stem looks in this folder first.
-    book = collection.read(collection.find("02_threshold_dispatch"))
-    book.cells = [c for c in book.cells if collection.tagged(c, "setup", "parameters", "scenario")]
+    book = sweep.template(collection.find("02_threshold_dispatch")).book
     for folder in (tmp_path, tmp_path / "notebooks"):
         collection.write(folder / "02_threshold_dispatch.ipynb", book)
 

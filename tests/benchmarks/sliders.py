@@ -11,7 +11,7 @@ from pathlib import Path
 
 from nbformat import v4
 
-from qlib.batch import collection, run
+from qlib.batch import collection, run, sweep
 from tests.benchmarks.harness import Row
 
 
@@ -74,8 +74,7 @@ def rows():
     for path in collection.shipped():
         book = collection.read(path)
         if any(collection.tagged(cell, "scenario") for cell in book.cells):
-            tags = ("setup", "parameters", "scenario")
-            book.cells = [cell for cell in book.cells if collection.tagged(cell, *tags)]
+            book = sweep.template(path).book
         with tempfile.TemporaryDirectory() as scratch:
             report = Path(scratch, "sliders.json")
             code = f"from tests.benchmarks.sliders import measure; measure({str(report)!r})"

@@ -12,7 +12,7 @@ import pytest
 from nbformat import v4
 from PIL import Image
 
-from qlib.batch import collection, run
+from qlib.batch import collection, run, sweep
 from qlib.notebook import WIDGET_VIEW
 
 ROOT = collection.folder().parent
@@ -52,8 +52,7 @@ def measures(book):
 
 def execute_scenario(stem, folder, **parameters):
     """Run only the cells that a sweep would."""
-    book = collection.read(collection.find(stem))
-    book.cells = [c for c in book.cells if collection.tagged(c, "setup", "parameters", "scenario")]
+    book = sweep.template(collection.find(stem)).book
     return run.execute(book, parameters, folder)
 
 

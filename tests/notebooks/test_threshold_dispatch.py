@@ -6,7 +6,7 @@ import pytest
 from nbformat import v4
 from pytest import approx
 
-from qlib.batch import collection, run
+from qlib.batch import collection, run, sweep
 from tests.dispatch.reference import shoot
 from tests.notebooks import checks
 
@@ -45,8 +45,7 @@ class TestNotebook(checks.PaperChecks):
 def test_plain_papermill_reads_text_values_and_writes_no_figures(tmp_path):
     figures = checks.ROOT / "figures"
     before = {path: path.stat().st_mtime_ns for path in figures.rglob("*")}
-    book = collection.read(collection.find(STEM))
-    book.cells = [c for c in book.cells if collection.tagged(c, "setup", "parameters", "scenario")]
+    book = sweep.template(collection.find(STEM)).book
     collection.write(tmp_path / "in.ipynb", book)
     values = {"arrival_rate": "0,7", "choices": "1", "threshold": "4.0", "replace": "false"}
     flags = [part for pair in values.items() for part in ("-p", *pair)]
