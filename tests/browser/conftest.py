@@ -7,7 +7,7 @@ import shutil
 import subprocess
 import sys
 import time
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -61,8 +61,17 @@ def jupyterlab(home):
         address = f"http://127.0.0.1:{json.loads(info.read_text())['port']}"
         yield SimpleNamespace(address=address, token=token, folder=home / "notebooks")
     finally:
+        stop(server)
+
+
+def stop(server):
+    """Ask until it goes: told to stop while a kernel is launching, Jupyter raises and stays up."""
+    for _ in range(12):
         server.terminate()
-        server.wait(60)
+        with suppress(subprocess.TimeoutExpired):
+            return server.wait(5)
+    server.kill()
+    return server.wait()
 
 
 @pytest.fixture(scope="module")

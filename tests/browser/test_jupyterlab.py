@@ -100,3 +100,4 @@ def test_a_papers_link_opens_the_primer_at_its_section(page, lab):
     panel = open_notebook(page, lab, collection.find("05_shifted_n_policy"))
     panel.get_by_role("link", name="Little's law").first.click()
     expect(page.locator(f"{PANEL} h2", has_text="Little's law")).to_be_in_viewport()
+    wait_until_idle(page)
