@@ -57,27 +57,24 @@ def _uniformised(
         for step in range(length):
             arrival, server = arrivals[step], samples[0, step]
             code = cluster[np.uint64(server)]
-            for sample in range(1, choices):
+            for sample in range(1, choices - 1):
                 rival = samples[sample, step]
                 other = cluster[np.uint64(rival)]
-                # All ones if the rival takes the task. With a constant shift the compiler would
-                # turn this back into a branch, which is mispredicted every other time.
+                # All ones if the rival is shorter. With a constant shift the compiler would turn
+                # this back into a branch, which is mispredicted every other time.
                 switch = ((other | 1) - (code | 1)) >> (62 + arrival) & -arrival
                 server ^= (server ^ rival) & switch
                 code ^= (code ^ other) & switch
-            served = code & ~arrival & 1
+            # Both finalists are written back, so that later steps need not wait for the winner.
+            last = np.uint64(samples[choices - 1, step])
+            other = cluster[last]
+            taken, served = arrival & (other < (code & ~1)), code & ~arrival & 1
+            other, code = other + 2 * taken, code + 2 * (arrival - taken - served)
+            emptied = code == 1
+            cluster[last] = other | (other >= 2 * threshold)
+            cluster[np.uint64(server)] = (code | (code >= 2 * threshold)) - emptied
             area += present
             present += arrival - served
-            code += 2 * (arrival - served)
-            emptied = code == 1
-            code = (code | (code >= 2 * threshold)) - emptied
-            if choices == 2:  # with both written back, later steps need not wait for the winner
-                first = np.uint64(samples[0, step])
-                kept = cluster[first]
-                cluster[np.uint64(rival)] = other ^ (other ^ code) & switch
-                cluster[first] = code ^ (code ^ kept) & switch
-            else:
-                cluster[np.uint64(server)] = code
             sleeps += emptied
             done += served
         steps += length
