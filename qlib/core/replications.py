@@ -1,7 +1,6 @@
 """Independent replications of a simulation, and the intervals that come from them."""
 
 import os
-import sys
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
@@ -11,11 +10,11 @@ from typing import Any, Protocol
 
 import numpy as np
 from scipy.special import stdtrit
-from tqdm import tqdm
 
 from qlib.core import checks, histogram
 from qlib.core.errors import InputError, warn
 from qlib.core.estimate import Estimate
+from qlib.core.progress import progress
 
 #: A warm-up may take this many jobs, or a hundred times the measured ones if that is more.
 MAX_WARMUP_JOBS = 2 * 10**9
@@ -133,7 +132,7 @@ def replicate(
     about = {"jobs": jobs, "warmup_jobs": sum(warmups), "seed": seed}
     with ExitStack() as stack:
         pool = executor or stack.enter_context(ThreadPoolExecutor(workers))
-        bar = stack.enter_context(_progress(jobs + about["warmup_jobs"]))
+        bar = stack.enter_context(progress(jobs + about["warmup_jobs"], "jobs"))
         sums = _drive(lambda index: start(seeds[index]), plans, pool, workers, bar.update)
     totals = {name: np.array([one[name] for one in sums]) for name in sums[0]}
     return Run(totals, about | {"replications": REPLICATIONS})
@@ -150,14 +149,6 @@ def _strides(discarded: int, measured: int, stride: int) -> Iterator[tuple[int, 
     for total, counts in ((discarded, False), (measured, True)):
         for done in range(0, total, stride):
             yield min(stride, total - done), counts
-
-
-def _progress(total: int) -> tqdm:
-    """A bar that appears once a run has lasted two seconds, unless QLIB_PROGRESS is 0."""
-    hidden = os.environ.get("QLIB_PROGRESS") == "0"
-    look = {"unit": " jobs", "unit_scale": True, "mininterval": 0.5, "leave": False}
-    stream = sys.stdout if "ipykernel" in sys.modules else sys.stderr  # Jupyter paints stderr red
-    return tqdm(total=total, delay=2, disable=hidden, file=stream, **look)
 
 
 def _advance(replica: Replica, jobs: int) -> tuple[Replica, Totals]:

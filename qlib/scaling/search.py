@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from qlib.core.errors import InputError, warn
+from qlib.core.progress import progress
 from qlib.core.results import Result, measure
 from qlib.scaling import rungs
 from qlib.scaling.wide import ZERO, less, log10, narrow, over
@@ -83,14 +84,16 @@ def best_policy(
     """The cheapest L and N within the caps. It warns if they save nothing."""
     floors = rungs.floors(queue, prices)
     best, least = (0, 0), ZERO
-    for index in np.argsort(floors, kind="stable").tolist():
-        if best[0] and floors[index] > narrow(least):
-            break
-        threshold, excess = best_threshold(
-            queue, index + 1, prices, service_rate, most_loss, most_wait
-        )
-        if not best[0] or less(excess, least):
-            best, least = (index + 1, threshold), excess
+    with progress(floors.size, "choices of L") as bar:
+        for index in np.argsort(floors, kind="stable").tolist():
+            if best[0] and floors[index] > narrow(least):
+                break
+            threshold, excess = best_threshold(
+                queue, index + 1, prices, service_rate, most_loss, most_wait
+            )
+            if not best[0] or less(excess, least):
+                best, least = (index + 1, threshold), excess
+            bar.update()
 
     baseline, extra = all_on_cost(queue, prices), narrow(least)
     if extra >= -_NO_SAVING * baseline:

@@ -10,6 +10,7 @@ from mpmath import mp
 from pytest import approx
 
 from qlib import Costs, InputError, ModelWarning
+from qlib.core import progress
 from tests.scaling.reference import COSTS, by_formulas, policy, usual
 from tests.scaling.strategies import policies, prices
 
@@ -149,6 +150,13 @@ def test_caps_that_cannot_be_met(load, caps, cause):
     for search in (usual(load).best_threshold, usual(load).best_policy):
         with pytest.raises(InputError, match=cause):
             search(COSTS, **caps)
+
+
+def test_a_search_shows_its_progress(monkeypatch, capsys):
+    monkeypatch.setenv("QLIB_PROGRESS", "1")
+    monkeypatch.setattr(progress, "DELAY", 0)
+    usual(0.6).best_policy(COSTS)
+    assert "/399 " in "".join(capsys.readouterr())
 
 
 def test_no_waiting_at_all_can_be_had_without_a_buffer():
