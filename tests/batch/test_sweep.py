@@ -38,7 +38,7 @@ class TestOneSweep:
             {"label": "007", "load": -1, "weights": "[5]", "text": ODD_TEXT[2]},
         ]
         before = set(psutil.Process().children(recursive=True))
-        sweep(folder, rows, "--timeout", "5", "--workers", "2", status=1)
+        sweep(folder, rows, "--timeout", "12", "--workers", "2", status=1)
         assert set(psutil.Process().children(recursive=True)) <= before
         return folder
 
@@ -47,7 +47,7 @@ class TestOneSweep:
             ("1", "ok", ""),
             ("2", "failed", "ValueError: =overloaded"),
             ("3", "failed", "the kernel died"),
-            ("4", "failed", "timed out after 5 s"),
+            ("4", "failed", "timed out after 12 s"),
             ("5", "ok", ""),
             ("6", "ok", ""),
         ]

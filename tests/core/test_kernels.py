@@ -20,7 +20,7 @@ from qlib.core.kernels import tuple_kernel
 def wait(flags):
     flags[0] = 1
     while not flags[1]:
-        flags[2:] = np.sort(flags[2:])
+        flags[2] = np.ones(1000).sum()  # allocating makes the compiler read the flag again
     return np.zeros(2), np.zeros(2)
 
 def interrupt():
@@ -30,7 +30,7 @@ def interrupt():
     flags[1] = 1
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
-flags = np.zeros(1000)
+flags = np.zeros(3)
 threading.Thread(target=interrupt).start()
 try:
     wait(flags)
