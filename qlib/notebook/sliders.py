@@ -3,6 +3,7 @@
 The picture is an `Image` widget, because `Output` widgets, and so `interact`, can stall papermill.
 """
 
+import gc
 import io
 import warnings
 from collections.abc import Callable, Sequence
@@ -56,6 +57,8 @@ def explore(
     view = {"version_major": 2, "version_minor": 0, "model_id": explorer.widget.model_id}
     live = {} if is_headless() else {WIDGET_VIEW: view}
     publish(_with_footer(picture), name, picture.width, **live)
+    if live:
+        _spare_moves_the_collector()
 
 
 class Explorer:
@@ -100,6 +103,16 @@ class Explorer:
         picture.save(buffer, "png", compress_level=1)
         self.image.value = buffer.getvalue()
         return picture
+
+
+def _spare_moves_the_collector() -> None:
+    """A full garbage collection costs several moves. Do one now, and exempt what survives it.
+
+    Thawing first frees what an earlier call exempted, so that running a notebook again is no leak.
+    """
+    gc.unfreeze()
+    gc.collect()
+    gc.freeze()
 
 
 def _with_footer(picture: Image.Image) -> Image.Image:

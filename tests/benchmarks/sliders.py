@@ -11,8 +11,11 @@ from pathlib import Path
 
 from nbformat import v4
 
-from qlib.batch import collection, run, sweep
+from qlib.batch import collection, run
 from tests.benchmarks.harness import Row
+from tests.notebooks.probe import ends
+
+AS_FOR_A_READER = "from qlib.notebook import sliders; sliders.is_headless = lambda: False"
 
 
 def walk(control):
@@ -39,16 +42,16 @@ def measure(path):
     from qlib.notebook.figures import add_legend, legend_entries
     from qlib.notebook.sliders import explorers
 
-    def median_move(controls):
+    def moves(controls, values):
         times = []
         for control in controls.values():
             start = control.value
-            for value in walk(control):
+            for value in values(control):
                 before = time.process_time()
                 control.value = value
-                times.append(time.process_time() - before)
+                times.append(1e3 * (time.process_time() - before))
             control.value = start
-        return 1e3 * statistics.median(times), 1e3 * max(times)
+        return times
 
     found = {}
     for name, explorer in explorers.items():
@@ -62,10 +65,11 @@ def measure(path):
                 add_legend(figure, entries, "outside lower center")
             plt.show()
 
-        ours = median_move(explorer.controls)
+        ours, far = moves(explorer.controls, walk), moves(explorer.controls, ends)
         explorer.redraw = lambda: None
         ipywidgets.interactive_output(redraw, explorer.controls)
-        found[name] = [*ours, median_move(explorer.controls)[0]]
+        peer = moves(explorer.controls, walk)
+        found[name] = [statistics.median(ours), max(ours + far), statistics.median(peer)]
     Path(path).write_text(json.dumps(found))
 
 
@@ -73,8 +77,7 @@ def rows():
     root = collection.folder().parent
     for path in collection.shipped():
         book = collection.read(path)
-        if any(collection.tagged(cell, "scenario") for cell in book.cells):
-            book = sweep.template(path).book
+        book.cells.insert(0, v4.new_code_cell(AS_FOR_A_READER))
         with tempfile.TemporaryDirectory() as scratch:
             report = Path(scratch, "sliders.json")
             code = f"from tests.benchmarks.sliders import measure; measure({str(report)!r})"

@@ -1,4 +1,6 @@
 import base64
+import gc
+import weakref
 
 import numpy as np
 import pytest
@@ -35,6 +37,8 @@ def explore(function=draw, value=1):
 @pytest.fixture
 def watched(monkeypatch):
     monkeypatch.setattr(sliders, "is_headless", lambda: False)
+    yield
+    gc.unfreeze()
 
 
 def test_a_headless_run_leaves_a_picture_and_no_widget(displayed):
@@ -47,6 +51,18 @@ def test_a_headless_run_leaves_a_picture_and_no_widget(displayed):
 def test_a_watched_run_has_both(displayed, watched):
     explore()
     assert set(displayed[0][0]) == {"image/png", "text/plain", WIDGET_VIEW}
+
+
+def test_moves_are_spared_the_old_objects_and_those_are_still_freed(watched):
+    def ring():
+        pass
+
+    ring.itself, seen = ring, weakref.ref(ring)
+    explore()
+    assert not any(one is seen() for one in gc.get_objects())
+    del ring
+    explore()
+    assert seen() is None
 
 
 def test_the_picture_depends_on_the_values_and_not_on_the_way_there():
