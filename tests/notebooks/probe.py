@@ -41,6 +41,7 @@ def ends(control):
 
 
 def move_every_slider():
+    """A record for each control. Its `curves` are the first panel's at the upper end."""
     for name, explorer in explorers.items():
         for argument, control in explorer.controls.items():
             start, pictures, refusals = control.value, set(), []
@@ -49,5 +50,6 @@ def move_every_slider():
                 pictures.add(bytes(explorer.image.value))
                 assert np.asarray(Image.open(io.BytesIO(explorer.image.value))).std() > 5
                 refusals += [str(explorer.error)] * bool(explorer.error)
+            found = {"pictures": len(pictures), "curves": _curves(explorer.stage.axes[0])}
             control.value = start
-            yield {"slider": f"{name}.{argument}", "pictures": len(pictures), "refusals": refusals}
+            yield {"slider": f"{name}.{argument}", "refusals": refusals} | found

@@ -62,6 +62,12 @@ class TestNotebook(checks.PaperChecks):
         assert output == approx(counts / 10 * (0.5 - np.arctan(counts - 4) / np.pi))
         assert 1 / (10 * np.pi) < output[-1] < 0.05 < output.max()
 
+    def test_the_what_if_sliders_scale_the_readers_node(self, executed):
+        [move] = [move for move in executed.moves if move["slider"] == "sliders.room"]
+        drawn = np.array(move["curves"]["exact"][1])  # four times the room
+        expected = np.convolve(first_phase(2.5, 40, "a"), stats.poisson(1.25).pmf(range(400)))
+        assert drawn == approx(expected[: drawn.size], abs=1e-6)
+
 
 def test_a_scenario_with_three_phases_given_as_text(tmp_path):
     core = "min(1, 1/(i1 + i2 + i3))"
