@@ -44,6 +44,7 @@ class Stage:
             # Fixed places spare matplotlib from measuring every tick label to find them.
             ax.xaxis.set_label_coords(0.5, -0.3 / inner[3])
             ax.yaxis.set_label_coords(-0.56 / inner[2], 0.5)
+            ax.yaxis.get_offset_text().set(x=-0.02, ha="right")  # a 1e7 keeps clear of the title
             self.axes.append(ax)
 
     def paint(self, draw: Callable[..., object]) -> Image.Image:
