@@ -4,7 +4,6 @@ import ast
 import json
 import os
 import shutil
-import signal
 import subprocess
 import sys
 import tempfile
@@ -123,6 +122,9 @@ def manager_class(
             # Asked politely in the middle of a cell, a kernel prints a page of tracebacks.
             await super().shutdown_kernel(now=now or isinstance(sys.exception(), KeyboardInterrupt))
 
+        async def _async_interrupt_kernel(self) -> None:
+            """Nothing. Jupyter interrupts before it shuts down, which can derail an idle kernel."""
+
     return Manager
 
 
@@ -135,11 +137,6 @@ class _Forker(LocalProvisioner):
         forked: Any = _Forked(self.start())
         self.process, self.pid, self.pgid = forked, forked.pid, forked.pid
         return self.connection_info
-
-    async def send_signal(self, signum: int) -> None:
-        # Jupyter interrupts a kernel before it shuts it down, which can derail an idle one.
-        if signum != signal.SIGINT:
-            await super().send_signal(signum)
 
 
 class _Forked(psutil.Process):
