@@ -29,13 +29,23 @@ _FOLDED = {
 
 
 def export(sources: Sequence[Path], out: Path, student: bool) -> list[Path]:
-    """Write a page for each notebook, and an index.html that is the first of them."""
+    """Write a page for each notebook, and an index.html that is the first of them.
+
+    Other pages of an earlier export stay, are linked to, and keep the index.
+    """
     pages = {out / f"{source.stem}.html": source for source in sources}
-    pages[out / "index.html"] = sources[0]
+    index = out / "index.html"
+    earlier = [page for page in sorted(out.glob("*.html")) if _MARK.encode() in page.read_bytes()]
+    others = [page for page in earlier if page not in pages and page != index]
+    if not (index in earlier and any(page.read_bytes() == index.read_bytes() for page in others)):
+        pages[index] = sources[0]
+    for page in others if student else ():
+        if _FOLDED["solution"].encode() in page.read_bytes():
+            raise InputError(f"{page} holds solutions. Choose a new folder for --student")
     for page in pages:
-        if page.exists() and _MARK.encode() not in page.read_bytes():
+        if page.exists() and page not in earlier:
             raise InputError(f"{page} is not from an earlier export. Choose another folder")
-    stems = [source.stem for source in sources]
+    stems = [source.stem for source in [*sources, *others]]
     for page, source in pages.items():
         book = collection.read(source)
         if student:

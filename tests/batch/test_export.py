@@ -34,6 +34,16 @@ def test_a_student_export_has_no_solutions(tmp_path):
     assert "A quick check" in text and "Show the answer" not in text
 
 
+def test_a_later_export_joins_the_earlier_pages_unless_they_hold_solutions(tmp_path, capsys):
+    assert main(["export", str(tmp_path), "01_queueing_primer"]) == 0
+    index = (tmp_path / "index.html").read_text()
+    assert main(["export", str(tmp_path), "00_start_here"]) == 0
+    assert (tmp_path / "index.html").read_text() == index
+    assert 'href="01_queueing_primer.html"' in (tmp_path / "00_start_here.html").read_text()
+    assert main(["export", str(tmp_path), "00_start_here", "--student"]) == 2
+    assert "01_queueing_primer.html holds solutions" in capsys.readouterr().err
+
+
 def test_someone_elses_page_is_kept(tmp_path):
     (tmp_path / "index.html").write_text("mine")
     assert main(["export", str(tmp_path)]) == 2
