@@ -238,7 +238,7 @@ def _axis(name: str, text: str, kind: str) -> list[Any]:
         what = f"the count in --vary {name}=FIRST:LAST:COUNT"
         count = checks.integer(what, values.convert(what, ends[2], "float"), 2, MAX_ROWS)
         steps = (float(first + (last - first) * i / (count - 1)) for i in range(count))
-        return [values.convert(name, step, kind) for step in steps]
+        return [values.convert(f"each step of --vary {name}", step, kind) for step in steps]
     if len(entries := values.split(text, ";")) == 1:
         entries = values.split(text, ",")
         if "str" not in kind and any(re.match(r"0\d", entry) for entry in entries[1:]):

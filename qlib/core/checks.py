@@ -75,10 +75,10 @@ def flag(name: str, value: Any) -> bool:
 
 
 def choice(name: str, value: Any, options: Collection[str]) -> str:
-    """One of a few words."""
-    if not isinstance(value, str) or value not in options:
+    """One of a few lower-case words, given in any case."""
+    if not isinstance(value, str) or value.lower() not in options:
         refuse(name, value, "one of " + ", ".join(map(repr, options)))
-    return value
+    return value.lower()
 
 
 def sequence(

@@ -24,8 +24,10 @@ _OPERATIONS: dict[int, Any] = dict(enumerate([*_BINARY, *_UNARY], start=2))
 _SIGNS = {ast.Add: 2, ast.Sub: 3, ast.Mult: 4, ast.Div: 5, ast.Pow: 6}
 _NEGATIVE = 9
 _FUNCTIONS = {"min": 7, "max": 8, "sqrt": 10, "exp": 11, "log": 12, "atan": 13, "arctan": 13}
-_FUNCTIONS |= {"tanh": 14, "abs": 15, "log2": 16, "log10": 17}
+_FUNCTIONS |= {"tanh": 14, "abs": 15, "log2": 16, "log10": 17, "ln": 12}
 _CONSTANTS = {"pi": math.pi, "e": math.e}
+#: Names as a spreadsheet writes them. Its LOG has the base 10, so that one stays unknown.
+_CAPITALS = re.compile(rf"\b(?!LOG\b)({'|'.join(_FUNCTIONS).upper()}|PI|I\d+)\b")
 
 Step = tuple[int, float]
 
@@ -106,6 +108,7 @@ def read(name: str, text: str, phases: int) -> Formula:
     if len(text) > MAX_CHARACTERS:
         refuse(name, text, f"a formula of at most {MAX_CHARACTERS:,} characters")
     source = " ".join(text.replace("^", "**").replace("\u2212", "-").split())
+    source = _CAPITALS.sub(lambda name: name[0].lower(), source)
     try:
         if stray := re.search(r"[^A-Za-z0-9_ +\-*/().,]", source):
             raise SyntaxError(f"{stray[0]!r} is not allowed")
@@ -148,6 +151,8 @@ def _steps(node: ast.expr, phases: int, depth: int) -> Iterator[Step]:
             codes = [_FUNCTIONS[word]] * max(1, len(operands) - 1)
         case ast.Name(word) | ast.Call(ast.Name(word)):
             raise SyntaxError(f"{word} is unknown in this place")
+        case ast.Tuple():
+            raise SyntaxError("a comma is out of place, as in 0,5 for 0.5")
         case _:
             raise SyntaxError("it is not plain arithmetic")
     for operand in operands:

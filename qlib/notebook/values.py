@@ -185,6 +185,8 @@ def _list(name: str, value: Any, kind: str, decimal: str | None) -> list[Any]:
 def _entries(name: str, text: str, kind: str, decimal: str | None) -> list[str]:
     """Split a written list: at semicolons, else at commas, else (numbers only) at spaces."""
     numeric = kind in ("float", "int")
+    if ";" in text and text.count("(") != text.count(")"):
+        refuse(name, text, "a list whose brackets all close")
     wrapped = text.startswith(("[", "(") if numeric or "list" in kind else "[") and _is_group(text)
     body = text[1:-1].strip() if wrapped else text
     if len(entries := split(body, ";")) == 1:

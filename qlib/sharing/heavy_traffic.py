@@ -39,7 +39,7 @@ def heavy_traffic(system: System) -> HeavyTraffic:
     if not system.proportional and system.loads.size > 1:
         warn(
             "The per-class values of heavy_traffic() do not hold under GPS: they are the limit for "
-            "discipline='proportional'. Its workload and overall response time hold for both. "
+            "discipline='proportional'. Its workload and overall response time are limits of both. "
             "Use exact() or simulate() for the classes."
         )
     if load < LEAST_LOAD - 1e-12:

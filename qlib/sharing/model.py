@@ -70,6 +70,8 @@ class SharedProcessor:
         rates = listed("arrival_rates", self.arrival_rates, checks.positive)
         per_class = partial(listed, length=len(rates))
         weights = self.weights
+        for field in ("arrival_distribution", "service_distribution"):
+            checks.store(self, **{field: checks.choice(field, getattr(self, field), DISTRIBUTIONS)})
         arrival_scv = partial(self._scv, "arrival_distribution")
         checks.store(
             self,
@@ -100,9 +102,8 @@ class SharedProcessor:
             checks.refuse("mean_service", self.mean_service, allowed)
 
     def _scv(self, field: str, name: str, value: Any) -> float:
-        distribution = checks.choice(field, getattr(self, field), DISTRIBUTIONS)
         scv = checks.number(name, value, 0, MAX_SCV)
-        if distribution == "hyperexponential" and scv < 1:
+        if getattr(self, field) == "hyperexponential" and scv < 1:
             checks.refuse(name, value, f"at least 1 with {field}='hyperexponential'")
         return scv
 

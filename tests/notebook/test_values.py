@@ -110,6 +110,11 @@ def test_refuses_with_the_name_and_the_cause(kind, value, cause):
     assert str(refusal.value).startswith("x")
 
 
+def test_an_open_bracket_does_not_swallow_the_next_formula():
+    with pytest.raises(InputError, match="brackets all close"):
+        convert("x", "1/(1 + i1; 1", "list[str]")
+
+
 def test_a_known_decimal_mark_settles_what_it_can():
     assert [convert("x", "1,500", "float", mark) for mark in ".,"] == [1500, 1.5]
     assert [convert("x", "1.500", "float", mark) for mark in ".,"] == [1.5, 1500]

@@ -115,6 +115,11 @@ def test_one_class_is_first_come_first_served(scv, jobs):
     assert SharedProcessor(arrival_rates=[0.5], service_scv=scv).exact().mean_jobs == approx([jobs])
 
 
+def test_words_may_come_in_capitals():
+    cpu = SharedProcessor(arrival_rates=[0.5], discipline="GPS", service_distribution="Lognormal")
+    assert (cpu.discipline, cpu.service_distribution) == ("gps", "lognormal")
+
+
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
