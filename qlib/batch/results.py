@@ -33,7 +33,7 @@ def load_sweep(folder: str | os.PathLike[str]) -> "pandas.DataFrame":
     """The folder of a `qlib sweep` as a table, with a line for each row of its grid.
 
     The columns are those of results.csv, with lists as lists and labels exactly as written. A
-    measure that a row did not record is NaN: see its `status`, `error` and `warnings`.
+    measure that a row did not record is missing: see its `status`, `error` and `warnings`.
     `attrs["manifest"]` holds the notebook's name and the packages' versions.
     """
     import pandas
@@ -42,6 +42,9 @@ def load_sweep(folder: str | os.PathLike[str]) -> "pandas.DataFrame":
     manifest = read_manifest(path.parent if path.name in (MANIFEST, TABLE) else path)
     columns, lines = table(manifest)
     frame = pandas.DataFrame(lines, columns=columns)
+    for name in columns:
+        if frame[name].hasnans and pandas.api.types.infer_dtype(frame[name]) == "boolean":
+            frame[name] = frame[name].astype("boolean")  # which selects rows in spite of its gaps
     frame.attrs["manifest"] = {key: value for key, value in manifest.items() if key != "rows"}
     return frame
 

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import logging
 import math
 import os
 import time
@@ -50,12 +51,16 @@ def template(path: Path, full: bool = False) -> Template:
         raise InputError(f"{path} has no cell tagged `parameters` that assigns any")
     if not full and not any(collection.tagged(cell, "scenario") for cell in book.cells):
         raise InputError(f"{path} has no cell tagged `scenario`. Tag some, or use --full")
-    book.cells = [
-        cell
-        for cell in book.cells
-        if (full or collection.tagged(cell, *TAGS))
-        and not collection.tagged(cell, "injected-parameters")  # left by an earlier run
-    ]
+    kept, notice = [], logging.getLogger("qlib").warning
+    for number, cell in enumerate(book.cells, 1):
+        if collection.tagged(cell, "injected-parameters"):
+            names = ", ".join(parameters.declared(cell.source))
+            notice(f"{path}: the sweep leaves out what an earlier run gave for {names}.")
+        elif full or collection.tagged(cell, *TAGS):
+            kept.append(cell)
+        elif cell.cell_type == "code" and "nb.record(" in cell.source:
+            notice(f"{path}: cell {number} records measures, but runs only if tagged `scenario`.")
+    book.cells = kept
     return Template(path, book, full, fingerprint, kinds, parameters.defaults(source))
 
 
@@ -164,7 +169,10 @@ def _manifest(
     records = []
     for key, row in rows.items():
         found, values = outcomes.get(key, _PENDING), notebook.defaults | row.values
-        record = {"label": row.label, "parameters": values} | found
+        measures = dict(found["measures"])
+        computed = [name for name in notebook.kinds if name in measures and name not in values]
+        values |= {name: measures.pop(name) for name in computed}
+        record = {"label": row.label, "parameters": values} | found | {"measures": measures}
         record["seed"] = found["measures"].get("simulated_seed", values.get("seed"))
         record["notebook"] = store.notebook_name(key) if key in outcomes else None
         if record.get("packages") == packages():

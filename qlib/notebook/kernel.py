@@ -1,7 +1,9 @@
 """Preparing the kernel for a notebook, and reading the parameters that it was given."""
 
+import json
 import os
 import warnings
+from contextlib import suppress
 from types import SimpleNamespace
 from typing import Any
 
@@ -12,6 +14,7 @@ from qlib.core.errors import InputError, ModelWarning
 from qlib.notebook import outputs, parameters, style, values
 
 _declared: dict[str, str] = {}
+_computed: dict[str, tuple[str, set[str]]] = {}
 _injected: list[str] = []
 _show_other_warning = warnings.showwarning
 
@@ -41,6 +44,7 @@ def read_parameters() -> SimpleNamespace:
     """Give each parameter its declared type, and stop on a name that was not declared.
 
     The values come back in a namespace of their own, safe from names that later cells rebind.
+    A default that is computed from other parameters follows their new values, and is recorded.
     `jobs` and `seed` are checked here, long before a simulation needs them; 0 jobs means none.
     """
     shell = get_ipython()
@@ -49,11 +53,19 @@ def read_parameters() -> SimpleNamespace:
     for name in _injected:
         if name not in _declared and not name.startswith("PAPERMILL_"):
             raise InputError(parameters.unknown_name(name, _declared))
-    read = {n: values.convert(n, shell.user_ns[n], kind) for n, kind in _declared.items()}
+    read, changed = {}, set(_injected)
+    for name, kind in _declared.items():
+        expression, inputs = _computed.get(name, ("", set()))
+        if name not in changed and inputs & changed:
+            shell.user_ns[name] = shell.ev(expression)
+            changed.add(name)
+        read[name] = shell.user_ns[name] = values.convert(name, shell.user_ns[name], kind)
     if read.get("jobs"):
         checks.integer("jobs", read["jobs"], checks.MIN_JOBS, checks.MAX_JOBS)
     checks.seed(read.get("seed"))
-    shell.user_ns.update(read)
+    for name in (name for name in _computed if name not in _injected):
+        with suppress(TypeError, ValueError):  # such as a function, which no table can hold
+            outputs.record(**{name: json.loads(json.dumps(read[name], allow_nan=False))})
     return SimpleNamespace(**read)
 
 
@@ -63,6 +75,8 @@ def _watch(cell: Any) -> None:
     if parameters.is_parameters_cell(source):
         _declared.clear()
         _declared.update(parameters.declared(source))
+        _computed.clear()
+        _computed.update(parameters.computed(source))
         _injected.clear()
     elif source.startswith("# Parameters\n"):
         _injected[:] = parameters.declared(source)

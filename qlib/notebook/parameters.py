@@ -36,6 +36,20 @@ def defaults(source: str) -> dict[str, Any]:
     return found
 
 
+def computed(source: str) -> dict[str, tuple[str, set[str]]]:
+    """For each name whose value is not plain data: its expression, and the names that it reads.
+
+    >>> computed("low: int = 4\\nhigh: int = low + 50")
+    {'high': ('low + 50', {'low'})}
+    """
+    plain = defaults(source)
+    return {
+        name: (ast.unparse(node), {part.id for part in ast.walk(node) if type(part) is ast.Name})
+        for name, _, node in _assignments(source)
+        if name not in plain
+    }
+
+
 def is_parameters_cell(source: str) -> bool:
     """Whether a cell only imports and assigns, and gives at least one name a type."""
     kinds = {type(statement) for statement in statements(source)} - {ast.Import, ast.ImportFrom}

@@ -9,6 +9,7 @@ from nbformat import v4
 
 from qlib import InputError, cli, load_sweep
 from qlib.batch import collection, kernels, pools, row, run
+from qlib.batch.sweep import template
 from tests.batch import standin
 from tests.batch.standin import contents, sweep
 
@@ -69,6 +70,10 @@ class TestOneSweep:
         assert list(frame.columns) == list(table[0])
         assert frame.shares[0] == [0.25, 0.75]
         assert list(frame.mean_jobs.isna()) == list(frame.status == "failed")
+
+    def test_a_yes_or_no_column_selects_rows_although_some_failed(self, folder):
+        frame = load_sweep(folder / "runs")
+        assert list(frame.row[~frame.marked]) == [1, 5, 6]
 
     def test_odd_text_arrives_as_data(self, folder):
         assert list(load_sweep(folder / "runs").echo.dropna()) == ODD_TEXT
@@ -161,6 +166,29 @@ def test_an_edited_copy_finds_its_own_modules_and_is_told_of_an_untagged_cell(tm
     [line] = sweep(tmp_path, [{"sizes": "2 5"}], status=1).itertuples()
     assert (line.cost, line.load, line.measured_load, line.parameter_status) == (21, 0.5, 0, "new")
     assert "tag that cell `scenario`, or use --full" in line.error
+
+
+def test_a_computed_default_follows_each_row(tmp_path):
+    cells = {
+        "setup": "import qlib.notebook as nb\nnb.setup()",
+        "parameters": "low: float = 1\nhigh: float = low + 50\ntop: float = 2 * high\nf = abs",
+        "scenario": "mine = nb.read_parameters()\nnb.record(total=mine.low + mine.top)",
+    }
+    book = v4.new_notebook()
+    book.cells = [v4.new_code_cell(code, metadata={"tags": [tag]}) for tag, code in cells.items()]
+    collection.write(tmp_path / "toy.ipynb", book)
+    frame = sweep(tmp_path, [{"low": "0,5"}, {"low": 2, "high": 7}])
+    assert frame[["high", "top", "total"]].values.tolist() == [[50.5, 101, 101.5], [7, 14, 16]]
+    assert "measured_top" not in frame
+
+
+def test_cells_that_are_left_out_against_expectation_get_a_notice(tmp_path, caplog):
+    book = collection.read(standin.write(tmp_path / "toy.ipynb"))
+    book.cells.append(v4.new_code_cell("nb.record(cost=1)"))
+    book.cells.append(v4.new_code_cell("load = 0.9", metadata={"tags": ["injected-parameters"]}))
+    collection.write(tmp_path / "toy.ipynb", book)
+    assert len(template(tmp_path / "toy.ipynb").book.cells) == 4
+    assert "cell 7 records measures" in caplog.text and "earlier run gave for load" in caplog.text
 
 
 @pytest.mark.parametrize(
