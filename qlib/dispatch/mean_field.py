@@ -9,7 +9,7 @@ from qlib.core import checks
 from qlib.core.errors import warn
 from qlib.core.results import Result, measure
 from qlib.dispatch import fixed_point, response
-from qlib.dispatch.stability import is_stable, leading_eigenvalue
+from qlib.dispatch.stability import doubt, is_stable, leading_eigenvalue
 from qlib.dispatch.states import log_attraction, states, tails
 
 _LONGEST_TAIL = 10**6
@@ -88,9 +88,8 @@ def mean_field(load: float, choices: int, threshold: int, service_rate: float) -
     )
 
     eigenvalue = leading_eigenvalue(load, choices, m) if choices > 1 else None
-    stable = is_stable(load, choices, m)
-    if not stable:
-        warn(_doubt(load, choices, m, stable))
+    if reason := doubt(load, choices, m):
+        warn(reason)
     return MeanField(
         method="Mean-field fixed point, the limit of many servers",
         mean_jobs=mean_jobs(load, choices, m),
@@ -101,7 +100,7 @@ def mean_field(load: float, choices: int, threshold: int, service_rate: float) -
         mean_response_time_dormant=dormant_time / joins[:m].sum() / service_rate,
         dormant_share=joins[:m].sum(),
         wakeup_rate=masses[m] * service_rate,
-        stable=stable,
+        stable=is_stable(load, choices, m),
         working_tail=_extend(working_tail, load) if choices == 1 else working_tail,
         dormant_tail=dormant_tail,
         leading_eigenvalue=None if eigenvalue is None else eigenvalue * service_rate,
@@ -119,13 +118,3 @@ def _extend(tail: np.ndarray, load: float) -> np.ndarray:
             "is the load times the one before. The measures are complete."
         )
     return np.append(tail, tail[-1] * load ** np.arange(1, min(more, _LONGEST_TAIL) + 1))
-
-
-def _doubt(load: float, choices: int, threshold: int, stable: bool | None) -> str:
-    where = f"at load {load:g} with choices={choices} and threshold={threshold}"
-    if stable is None:
-        return f"The fixed point's stability {where} is lost in rounding. Check with simulate()."
-    return (
-        f"The fixed point is unstable {where}: a large cluster fills and wakes in waves and does "
-        "not settle at these values. Use cycle() or simulate()."
-    )

@@ -139,7 +139,7 @@ class ThresholdCluster:
     ) -> int:
         """The largest threshold whose fixed point keeps within the bounds (Tables 1 and 2).
 
-        It warns if the fixed point is unstable there.
+        It warns if a large cluster may not settle there.
 
         >>> ThresholdCluster(arrival_rate=0.39).largest_threshold(max_jobs=4)
         6
@@ -169,11 +169,8 @@ class ThresholdCluster:
                 raise InputError(f"{name} allows every threshold up to the limit, {MAX_THRESHOLD}")
             above = min(2 * above, MAX_THRESHOLD)
         best = bisect_right(range(1, above), bound, lo=above // 2, key=jobs)
-        if not stability.is_stable(self.load, self.choices, best):
-            warn(
-                f"threshold={best} lies in the region of waves, where the fixed point is unstable "
-                "and only approximates the mean. Check it with cycle() or simulate()."
-            )
+        if reason := stability.doubt(self.load, self.choices, best):
+            warn(f"threshold={best} lies in the region of waves. {reason}")
         return best
 
     def check_servers(self, servers: int, *, replace: bool = True) -> None:

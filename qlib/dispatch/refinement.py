@@ -50,15 +50,18 @@ def refined(
     # With one choice the servers are independent, and N does not matter.
     more_jobs, more_wakeups = _terms(load, choices, threshold, replace) if choices > 1 else (0, 0)
     jobs = limit + more_jobs / servers
-    share = max(abs(more_jobs) / limit, abs(more_wakeups) / wakeups) / servers
+    share, name = max(
+        (abs(more_jobs) / limit / servers, "mean_jobs"),
+        (abs(more_wakeups) / wakeups / servers, "wakeup_rate"),
+    )
     if share >= 1:
         raise InputError(
             f"servers={servers} is too few for the 1/N term here: it would be larger than the "
-            "limit that it corrects. Use simulate()"
+            f"limit that it corrects, for {name}. Use simulate()"
         )
     if share > _LARGE_CORRECTION:
         warn(
-            f"With servers={servers} the 1/N term changes a measure by {share:.0%}, so the next "
+            f"With servers={servers} the 1/N term changes {name} by {share:.0%}, so the next "
             "term may matter too. Check with simulate()."
         )
     return Refined(

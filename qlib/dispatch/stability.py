@@ -16,6 +16,9 @@ from qlib.dispatch.states import log_attraction, states
 _BAND = 1e3
 #: A real part below this fraction of its eigenvalue's size has no reliable sign.
 _RESOLUTION = 1e-11
+#: A wave's decay per radian. At the first it takes over a hundred periods to halve.
+_HARDLY, _SLOWLY = 0.001, 0.01
+_WIDEST_ISLAND = 6
 
 
 def is_stable(load: float, choices: int, threshold: int) -> bool | None:
@@ -24,6 +27,35 @@ def is_stable(load: float, choices: int, threshold: int) -> bool | None:
         return True
     eigenvalue = leading_eigenvalue(load, choices, threshold)
     return None if eigenvalue is None else eigenvalue.real < 0
+
+
+def _is_barely_stable(load: float, choices: int, threshold: int) -> bool:
+    """Whether waves hardly decay, or decay slowly on an island: just above unstable thresholds."""
+    eigenvalue = leading_eigenvalue(load, choices, threshold) if choices > 1 else None
+    if eigenvalue is None or -eigenvalue.real >= _SLOWLY * eigenvalue.imag:
+        return False
+    below = range(threshold - 1, max(1, threshold - _WIDEST_ISLAND - 1), -1)
+    hardly = -eigenvalue.real < _HARDLY * eigenvalue.imag
+    return hardly or any(is_stable(load, choices, lower) is False for lower in below)
+
+
+def doubt(load: float, choices: int, threshold: int) -> str:
+    """Why a large cluster may not settle at its fixed point, or "" if it does."""
+    where = f"at load {load:g} with choices={choices} and threshold={threshold}"
+    stable = is_stable(load, choices, threshold)
+    if stable is None:
+        return f"The fixed point's stability {where} is lost in rounding. Check with simulate()."
+    if not stable:
+        return (
+            f"The fixed point is unstable {where}: a large cluster fills and wakes in waves and "
+            "does not settle at these values. Use cycle() or simulate()."
+        )
+    if _is_barely_stable(load, choices, threshold):
+        return (
+            f"The fixed point is barely stable {where}: a cluster that does not start close to "
+            "it may go on waving. Check with cycle() or simulate()."
+        )
+    return ""
 
 
 @lru_cache(maxsize=1024)

@@ -5,7 +5,7 @@ import pytest
 from pytest import approx
 from scipy.integrate import solve_ivp
 
-from qlib import InputError, ThresholdCluster
+from qlib import InputError, ModelWarning, ThresholdCluster
 from tests.dispatch import reference
 
 PAPER = ThresholdCluster(arrival_rate=0.39)
@@ -81,3 +81,18 @@ def test_no_cycle_where_the_cluster_settles(change):
 def test_refusals(call, cause):
     with pytest.raises(InputError, match=cause):
         call()
+
+
+def test_an_island_of_stability_warns_because_an_empty_start_still_waves():
+    island = ThresholdCluster(arrival_rate=0.9, choices=5, threshold=15)
+    with pytest.warns(ModelWarning, match="barely stable"):
+        assert island.mean_field().stable
+    with pytest.warns(ModelWarning, match="threshold=15 lies in the region of waves"):
+        island.largest_threshold(max_jobs=9.8)
+    assert np.ptp(island.transient(np.linspace(8000, 12_000, 200)).mean_jobs) > 3
+
+
+@pytest.mark.parametrize(("load", "choices", "threshold"), [(0.95, 3, 22), (0.9, 10, 10)])
+def test_other_barely_stable_points_warn(load, choices, threshold):
+    with pytest.warns(ModelWarning, match="barely stable"):
+        ThresholdCluster(arrival_rate=load, choices=choices, threshold=threshold).mean_field()
