@@ -1,6 +1,7 @@
 """The first-order limit: the drift of the counts, and the roots of (16) with their stability."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from qlib.degradation.network import Network
 from qlib.degradation.ridge import Ridge, log_excess, settle
 
 MAX_ROOTS = 250
+_NUDGE = 1e-5
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -34,17 +36,17 @@ def drift(network: Network, points: np.ndarray) -> np.ndarray:
     return arrivals + network.routing.T @ completions - completions
 
 
-def elasticities(network: Network, point: np.ndarray) -> np.ndarray:
-    """The derivatives of log(x_n f_n) with respect to log x_m."""
-    nudges = 1e-5 * np.eye(network.phases)
+def elasticities(network: Network, point: np.ndarray, reach: Any = _NUDGE) -> np.ndarray:
+    """The slopes of log(x_n f_n) against log x_m, taken over `reach` to either side."""
+    nudges = reach * np.eye(network.phases)
     logs = np.log(point)[:, None] + np.hstack([nudges, -nudges])
     up, down = np.hsplit(log_excess(network, logs, whole_job=False), 2)
-    return (up - down) / 2e-5
+    return (up - down) / (2 * reach)
 
 
-def restoring(network: Network, root: np.ndarray) -> np.ndarray:
+def restoring(network: Network, root: np.ndarray, reach: Any = _NUDGE) -> np.ndarray:
     """The matrix a of (22), over T: minus the drift's Jacobian at a root."""
-    slopes = network.flows[:, None] * elasticities(network, root) / root
+    slopes = network.flows[:, None] * elasticities(network, root, reach) / root
     return slopes - network.routing.T @ slopes
 
 

@@ -82,12 +82,12 @@ def _discrete(logs: np.ndarray) -> np.ndarray:
     return pmf
 
 
-def covariance(network: Network, root: np.ndarray) -> np.ndarray:
+def covariance(network: Network, root: np.ndarray, a: np.ndarray) -> np.ndarray:
     """The solution K of the Lyapunov equation a K + K aᵀ = b, which (25) spells out."""
     switches = network.flows[:, None] * network.routing
     noise = 2 * np.diag(network.flows) - switches - switches.T
     scale, unit = np.sqrt(root), (network.flows / root).max()  # so that all entries are near 1
-    restoring = fluid.restoring(network, root) * scale / scale[:, None] / unit
+    restoring = a * scale / scale[:, None] / unit
     scales = np.outer(scale, scale)
     return solve_continuous_lyapunov(restoring, noise / scales / unit) * scales
 
@@ -102,10 +102,8 @@ def gaussian(network: Network, ridge: Ridge, roots: tuple[fluid.Equilibrium, ...
         )
     totals, gaps, heights = ridge.profile
     root = max(stable, key=lambda point: np.interp(point.sum(), totals, heights))
-    found = Gaussian(
-        method="Gaussian approximation (26)",
-        **law.moments(network, root, covariance(network, root)),
-    )
+    spread = covariance(network, root, fluid.restoring(network, root))
+    found = Gaussian(method="Gaussian approximation (26)", **law.moments(network, root, spread))
     mean, deviation = found.mean_total_jobs, np.sqrt(found.total_variance)
     rough_mean = np.average(totals, weights=gaps * np.exp(heights))
     if len(stable) > 1:
@@ -120,4 +118,18 @@ def gaussian(network: Network, ridge: Ridge, roots: tuple[fluid.Equilibrium, ...
             "but the law is skewed: the node is nearly empty, or near a knee or its capacity. "
             "Use exact()."
         )
+    elif not _is_smooth(network, root, spread):
+        warn(
+            "The degradation has steps or a kink near the root, so its slope there gives the "
+            "Gaussian a wrong variance. Use exact(), or a smooth function."
+        )
     return found
+
+
+def _is_smooth(network: Network, root: np.ndarray, spread: np.ndarray) -> bool:
+    """Whether slopes taken across a standard deviation give about the same variances."""
+    variances = np.diag(spread)
+    wide = fluid.restoring(network, root, np.log1p(np.sqrt(variances) / root))
+    if not np.isfinite(wide).all():
+        return True  # a function need not be defined that close to an empty phase
+    return np.allclose(np.diag(covariance(network, root, wide)), variances, rtol=0.2, atol=0.1)

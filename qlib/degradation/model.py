@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from qlib.core import checks
-from qlib.core.errors import UnstableError
+from qlib.core.errors import UnstableError, warn
 from qlib.degradation import (
     capacity,
     chain,
@@ -35,6 +35,8 @@ MAX_RATE_RATIO = 1e12
 TOLERANCE = 1e-12
 #: The sustainable rate is a numerical limit, so a rate this close to it counts as equal.
 _CRITICAL = 1e-8
+#: Probabilities may miss their sum by this much, as single-precision ones do.
+_SLACK = 2e-7
 _probability = partial(checks.number, low=0.0, high=1.0)
 
 
@@ -87,11 +89,11 @@ class DegradingNode:
         )
         if max(rates) > MAX_RATE_RATIO * min(rates):
             checks.refuse("service_rates", rates, f"within a factor of {MAX_RATE_RATIO:g}")
-        if abs(sum(self.entry) - 1) > 1e-9:
+        if abs(sum(self.entry) - 1) > _SLACK:
             allowed = f"probabilities that add up to 1, not {sum(self.entry):.10g}"
             checks.refuse("entry", list(self.entry), allowed)
         for n, row in enumerate(self.routing):
-            if sum(row) > 1 + 1e-9:
+            if sum(row) > 1 + _SLACK:
                 allowed = f"probabilities that add up to at most 1, not {sum(row):.10g}"
                 checks.refuse(f"routing[{n}]", list(row), allowed)
         if not MIN_LOAD <= min(loads := self._network.loads) <= max(loads) <= MAX_LOAD:
@@ -131,7 +133,7 @@ class DegradingNode:
     def gaussian(self) -> gaussian.Gaussian:
         """The paper's approximation for long service times. It warns where it is a poor one."""
         self.check_stable()
-        return gaussian.gaussian(self._network, self._ridge, self.equilibria())
+        return gaussian.gaussian(self._network, self._ridge, self._roots)
 
     def simulate(
         self,
@@ -151,7 +153,7 @@ class DegradingNode:
                 processes as a table of their values, wherever that fits.
         """
         self.check_stable()
-        parts = self._network, self._ridge, self.equilibria()
+        parts = self._network, self._ridge, self._roots
         return simulation.simulate(*parts, jobs=jobs, seed=seed, workers=workers, executor=executor)
 
     def sample_path(
@@ -179,15 +181,23 @@ class DegradingNode:
 
     def equilibria(self) -> tuple[fluid.Equilibrium, ...]:
         """The roots of (16) in counts, by rising total. A stable root is not a steady state."""
+        self.max_arrival_rate()  # for its warning
         return self._roots
 
     def max_arrival_rate(self) -> float:
         """The rate below which the node has a steady state.
 
         It is what the node completes when very full: infinite if that grows without bound, and 0
-        if it dwindles to nothing.
+        if it dwindles to nothing. It warns if a function overflows before the node is very full.
         """
-        return self._far_out[0]
+        most, traced = self._far_out
+        if most and not traced.complete:
+            warn(
+                f"The degradation overflows beyond about {traced.levels[-1]:,.0f} jobs, so the "
+                "steady state, the largest arrival rate and the roots are judged from smaller "
+                "counts alone. Avoid the overflow, as with numpy.exp in place of math.exp."
+            )
+        return most
 
     def check_stable(self) -> None:
         """Raise `UnstableError` if there is no steady state, as every solver would."""

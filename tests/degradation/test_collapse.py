@@ -47,8 +47,6 @@ def test_every_solver_refuses_however_settled_the_node_looks(method, T):
         ("i1^-0.99", math.inf),
         ("log(1 + i1)/i1", math.inf),
         ("1e-6 + exp(-i1)", math.inf),
-        ("exp(i1)/(1 + exp(i1))", math.inf),
-        (lambda i: 0.5 + 0.5 / (1 + math.exp(i - 50)), math.inf),
         ("1/i1", 1),
         ("min(1, 64/i1)", 64),
         ("1/(1 + i1/1e6)", 1e6),
@@ -56,7 +54,6 @@ def test_every_solver_refuses_however_settled_the_node_looks(method, T):
         ("1 - i1/(3 + i1)", 3),
         ("1/2 - atan(50*(i1 - 20))/pi", 1 / (50 * math.pi)),
         (lambda i: 1 if i < 5000 else 0.25 / i, 0.25),
-        (lambda i: (1 + 4 / (1 + math.exp(i - 500))) / i, 1),
         ("i1^-1.01", 0),
         ("1/(i1*log(1 + i1))", 0),
         ("1/(1 + (i1/1e7)^2)", 0),
@@ -68,6 +65,35 @@ def test_every_solver_refuses_however_settled_the_node_looks(method, T):
 )
 def test_the_largest_rate_is_the_limit_of_the_output(degradation, most):
     assert one_phase(0.5, degradation).max_arrival_rate() == approx(most, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("degradation", "most"),
+    [
+        ("exp(i1)/(1 + exp(i1))", math.inf),
+        (lambda i: 0.5 + 0.5 / (1 + math.exp(i - 50)), math.inf),
+        (lambda i: (1 + 4 / (1 + math.exp(i - 500))) / i, 1),
+    ],
+)
+def test_a_function_that_overflows_far_out_is_extrapolated_with_a_warning(degradation, most):
+    node = one_phase(0.5, degradation)
+    with pytest.warns(ModelWarning, match="overflows beyond about"):
+        assert node.max_arrival_rate() == approx(most, rel=1e-4)
+    for method in (node.exact, node.equilibria):
+        with pytest.warns(ModelWarning, match="overflows beyond about"):
+            method()
+
+
+def test_numpys_exp_lets_a_knee_be_seen_that_lies_past_the_overflow():
+    node = one_phase(10, lambda i: (0.5 + 0.5 / (1 + np.exp(i - 20))) * min(1, 1000 / i))
+    assert node.max_arrival_rate() == approx(500)
+
+
+def test_the_gaussian_warns_of_steps_that_hide_the_slope():
+    with pytest.warns(ModelWarning, match="steps or a kink"):
+        one_phase(40, lambda i: 1 / (1 + int(i) / 100)).gaussian()
+    smooth = one_phase(40, lambda i: 1 / (1 + i / 100))
+    assert smooth.gaussian().total_variance == approx(40 / 0.6**2)
 
 
 @pytest.mark.parametrize(

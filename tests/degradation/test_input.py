@@ -170,3 +170,11 @@ def test_nodes_and_results_are_values():
     assert hash(NODE) == hash(paper(10)) and pickle.loads(pickle.dumps(NODE)).exact() == law
     with pytest.raises(ValueError, match="read-only"):
         law.joint_pmf[0, 0] = 1
+
+
+def test_single_precision_probabilities_add_up():
+    entry = np.float32([0.1, 0.9])
+    node = DegradingNode(
+        arrival_rate=1, entry=entry, service_rates=[1, 1], routing=np.zeros((2, 2)), degradation=1
+    )
+    assert node.exact().mean_jobs == approx([0.1, 0.9])
