@@ -15,6 +15,8 @@ class Estimate:
     >>> estimate = Estimate(2.0, 1.9, 2.1)
     >>> print(estimate)
     2.00 ± 0.10
+    >>> f"{estimate:.1f}"
+    '2.0 ± 0.1'
     >>> estimate.covers(2.15), estimate.covers(2.15, widen=2)
     (False, True)
     """
@@ -45,6 +47,13 @@ class Estimate:
 
     def __float__(self) -> float:
         return float(self.value)
+
+    def __format__(self, spec: str) -> str:
+        if not spec:
+            return str(self)
+        if np.ndim(self.value):
+            return "[" + ", ".join(format(self[i], spec) for i in range(len(self.value))) + "]"
+        return f"{self.value:{spec}} ± {self.half_width:{spec}}"
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Estimate) and np.array_equal(

@@ -21,6 +21,20 @@ def bin_of(time: float) -> int:
     return min(max(int(np.float64(time).view(np.int64) >> 46) - _FIRST, 0), BINS - 1)
 
 
+def spike(counts: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
+    """The edges of each quantile's bin if it towers over those nearby, and else NaN.
+
+    Many times are then equal, and nothing tells where in the bin they lie.
+    """
+    cumulative = np.cumsum(counts, axis=-1)
+    index = np.argmax(cumulative >= level * cumulative[..., -1:], axis=-1)
+    # Rounding may split equal times over two bins, so compare with the next but one.
+    near = np.clip(index[..., None] + [0, -2, 2], 0, BINS - 1)
+    own, *others = np.moveaxis(np.take_along_axis(counts, near, -1), -1, 0)
+    towers = own > 3 * np.maximum(*others) + 30
+    return np.where(towers, _EDGES[index], np.nan), np.where(towers, _EDGES[index + 1], np.nan)
+
+
 def quantile(counts: np.ndarray, level: float) -> np.ndarray:
     """The quantile of each histogram along the last axis, interpolated within its bin."""
     cumulative = np.cumsum(counts, axis=-1)

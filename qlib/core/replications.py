@@ -72,7 +72,9 @@ class Run:
                 f"Fewer than {_ENOUGH_BEYOND_QUANTILE} measured jobs lie beyond the quantile "
                 f"q={q}, too few for an honest interval. Use more jobs."
             )
-        return self.estimate(lambda sums: scale * histogram.quantile(sums[name], q))
+        found = self.estimate(lambda sums: scale * histogram.quantile(sums[name], q))
+        low, high = scale * np.array(histogram.spike(self.totals[name].sum(axis=0), q))
+        return Estimate(found.value, np.fmin(found.low, low), np.fmax(found.high, high))
 
 
 def replicate(
@@ -121,7 +123,7 @@ def replicate(
     if jobs < enough and jobs < _round_up(enough):
         warn(
             f"jobs={jobs:,} is too short a run for this system, so its 95% intervals may miss "
-            f"more often than 1 time in 20. Use jobs={_round_up(enough):,} or more."
+            f"more often than 1 time in 20. {advice(enough)}"
         )
 
     seeds = np.random.SeedSequence(seed).spawn(REPLICATIONS)
@@ -136,6 +138,13 @@ def replicate(
         sums = _drive(lambda index: start(seeds[index]), plans, pool, workers, bar.update)
     totals = {name: np.array([one[name] for one in sums]) for name in sums[0]}
     return Run(totals, about | {"replications": REPLICATIONS})
+
+
+def advice(enough: float) -> str:
+    """A sentence on how many jobs a run needs."""
+    if enough > checks.MAX_JOBS:
+        return f"No run is long enough, as the limit is {checks.MAX_JOBS:.0e} jobs."
+    return f"Use jobs={_round_up(enough):,} or more."
 
 
 def _round_up(count: float) -> int:

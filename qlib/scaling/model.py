@@ -43,15 +43,16 @@ class ShiftedNPolicy:
     service_rate: float = 1.0
     servers: int
     always_on: int = 1
-    threshold: int = 2
+    threshold: int = None  # type: ignore[assignment]
     capacity: int
 
     def __post_init__(self) -> None:
         servers = checks.integer("servers", self.servers, 2, MAX_SERVERS)
         always_on = checks.integer("always_on", self.always_on, 1, MAX_SERVERS)
-        threshold = checks.integer("threshold", self.threshold, 2, MAX_SERVERS)
+        threshold = always_on + 1 if self.threshold is None else self.threshold
         if always_on >= servers:
             checks.refuse("always_on", always_on, f"below servers={servers}")
+        threshold = checks.integer("threshold", threshold, 2, MAX_SERVERS)
         if not always_on < threshold <= servers:
             allowed = f"above always_on={always_on} and at most servers={servers}"
             checks.refuse("threshold", threshold, allowed)
@@ -220,5 +221,5 @@ def _checked(costs: Costs) -> Costs:
 def _caps(loss: float | None, wait: float | None) -> tuple[float, float]:
     return (
         math.inf if loss is None else checks.number("max_loss_probability", loss, 0, 1),
-        math.inf if wait is None else checks.number("max_waiting_time", wait),
+        math.inf if wait in (None, math.inf) else checks.number("max_waiting_time", wait),
     )

@@ -36,6 +36,7 @@ class HeavyTraffic(Result):
 def heavy_traffic(system: System) -> HeavyTraffic:
     """The formulas as the paper prints them, with a warning where they do not apply."""
     load, unit = system.load, system.mean_service
+    workload = system.variance / 2 * load / (1 - load)
     if not system.proportional and system.loads.size > 1:
         warn(
             "The per-class values of heavy_traffic() do not hold under GPS: they are the limit for "
@@ -47,7 +48,11 @@ def heavy_traffic(system: System) -> HeavyTraffic:
             f"Load {load:.3g} is not heavy traffic: below {LEAST_LOAD}, heavy_traffic() can be "
             "more than 20% off. Use exact() or simulate()."
         )
-    workload = system.variance / 2 * load / (1 - load)
+    elif workload < load:
+        warn(
+            "With such regular times the queues are too short for heavy_traffic(): it gives a "
+            "response time below mean_service, which is impossible. Use simulate()."
+        )
     shares = system.loads / system.weights
     shares /= shares.sum()
     return HeavyTraffic(

@@ -183,6 +183,8 @@ class SharedProcessor:
     ) -> "SharedProcessor":
         """The same processor with weights that keep each class's mean response time in `targets`.
 
+        A class without a target takes None or infinity.
+
         The weights sum to 1, and leave about as much room as there is to the class with the least.
         If no weights can meet the targets, an `InputError` says why. Where there are no exact
         means, the search simulates `jobs` jobs a trial, and a fresh run ten times as long checks
@@ -193,7 +195,12 @@ class SharedProcessor:
         array([4., 6.])
         """
         size = len(self.arrival_rates)
-        times = checks.sequence("targets", targets, checks.positive, most=MAX_TARGETS, length=size)
+        times = checks.sequence("targets", targets, _target, most=MAX_TARGETS, length=size)
         jobs = checks.integer("jobs", jobs, checks.MIN_JOBS, checks.MAX_JOBS // 10)
         weights = weights_for(self._system, np.array(times), jobs, checks.seed(seed))
         return replace(self, weights=(weights / weights.sum()).tolist())
+
+
+def _target(name: str, value: Any) -> float:
+    """A response time to keep within. None or infinity, for no target, becomes the longest time."""
+    return checks.SCALE if value is None or value == math.inf else checks.positive(name, value)

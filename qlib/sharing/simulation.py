@@ -9,7 +9,7 @@ import numpy as np
 from qlib.core import checks, histogram
 from qlib.core.errors import warn
 from qlib.core.estimate import Estimate
-from qlib.core.replications import Run, Totals, replicate
+from qlib.core.replications import Run, Totals, advice, replicate
 from qlib.core.results import Simulated, measure
 from qlib.sharing import kernels
 from qlib.sharing.engine import Processor, Source, check_classes
@@ -38,7 +38,8 @@ class Simulation(Simulated):
     def response_time_quantile(self, q: float, *, by_class: bool = False) -> Estimate:
         """The time within which the fraction `q` of all jobs complete, or of each class's jobs.
 
-        It is read from bins up to 1.6% wide, which shows where many jobs take the very same time.
+        It is read from bins up to 1.6% wide. Where many jobs take the very same time, the interval
+        is that bin.
         """
         name = "histograms" if checks.flag("by_class", by_class) else "histogram"
         # Slow jobs come together, in the few long busy periods, so a far quantile needs many.
@@ -46,7 +47,7 @@ class Simulation(Simulated):
         if self.jobs < needed:
             warn(
                 f"jobs={self.jobs:,} is too short a run for an honest interval on the quantile "
-                f"q={q}. Use about {1.05 * needed:.2g} jobs or more."
+                f"q={q}. {advice(needed * 1.001)}"
             )
         return self._run.quantile(name, q, self._mean_service)
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from mpmath import mp
 from pytest import approx
 
-from qlib import Costs, InputError, ModelWarning
+from qlib import Costs, InputError, ModelWarning, ShiftedNPolicy
 from qlib.core import progress
 from tests.scaling.reference import COSTS, by_formulas, policy, usual
 from tests.scaling.strategies import policies, prices
@@ -163,3 +163,9 @@ def test_no_waiting_at_all_can_be_had_without_a_buffer():
     best = policy(5, 20, 4, 9, 20).best_policy(COSTS, max_waiting_time=0)
     assert best.threshold == best.always_on + 1
     assert best.exact().mean_waiting_time == 0
+
+
+def test_a_search_needs_neither_a_threshold_nor_a_finite_cap():
+    pool = ShiftedNPolicy(arrival_rate=120, servers=400, always_on=100, capacity=450)
+    assert pool.threshold == 101
+    assert pool.best_threshold(COSTS, max_waiting_time=float("inf")).threshold == 270

@@ -178,3 +178,9 @@ def test_a_load_of_one_or_more(call):
 def test_exact_refuses_and_points_to_simulate(cpu, cause):
     with pytest.raises(InputError, match=cause + r".*Use simulate\(\)"):
         cpu.exact()
+
+
+def test_heavy_traffic_warns_of_an_impossible_response_time():
+    cpu = SharedProcessor(arrival_rates=[0.9], arrival_scv=0.05, service_scv=0.05)
+    with pytest.warns(ModelWarning, match="below mean_service"):
+        assert cpu.heavy_traffic().mean_response_time == approx(0.45)

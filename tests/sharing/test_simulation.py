@@ -162,3 +162,15 @@ def test_a_run_too_short_for_honest_intervals_warns(cpu, cause):
 def test_refusals(call, cause):
     with pytest.raises(InputError, match=cause):
         call()
+
+
+def test_a_quantile_that_many_jobs_share_is_covered():
+    run = SharedProcessor(arrival_rates=[0.15], mean_service=2, service_scv=0).simulate(seed=1)
+    median = run.response_time_quantile(0.5)  # 70% of the jobs never wait
+    assert median.covers(2) and median.high - median.low < 0.04
+
+
+def test_no_advice_exceeds_the_limit_on_jobs():
+    cpu = SharedProcessor(arrival_rates=[0.5], service_scv=1000, service_distribution="lognormal")
+    with pytest.warns(ModelWarning, match="No run is long enough"):
+        cpu.simulate(jobs=1000, seed=1)

@@ -75,3 +75,9 @@ def test_strict_priority_is_out_of_reach():
 def test_bad_targets(cpu, targets, cause):
     with pytest.raises(InputError, match=cause):
         cpu.meet_targets(targets)
+
+
+@pytest.mark.parametrize("none", [None, np.inf])
+def test_a_class_without_a_target_gives_way(none):
+    chosen = SharedProcessor(arrival_rates=[0.3, 0.4]).meet_targets([1.5, none])
+    assert 1 / 0.7 < chosen.exact().response_time_by_class[0] < 1.5
