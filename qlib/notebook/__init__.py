@@ -8,7 +8,16 @@ if TYPE_CHECKING:
     from qlib.notebook.diagrams import arrow, box, canvas
     from qlib.notebook.figures import show
     from qlib.notebook.kernel import read_parameters, setup
-    from qlib.notebook.outputs import answer, equations, quietly, record, say, table, unless_refused
+    from qlib.notebook.outputs import (
+        answer,
+        equations,
+        note,
+        quietly,
+        record,
+        say,
+        table,
+        unless_refused,
+    )
     from qlib.notebook.sliders import explore, slider, switch
     from qlib.notebook.style import COLOR, SERIES, error_bars
 
@@ -28,6 +37,7 @@ __all__ = [
     "equations",
     "error_bars",
     "explore",
+    "note",
     "quietly",
     "read_parameters",
     "record",

@@ -53,8 +53,7 @@ def test_the_example_grid_gives_the_models_answers(tmp_path, stem, model_name, s
     for row in frame.to_dict("records"):
         model = kind(**{field.name: row[field.name] for field in fields(kind) if field.name in row})
         size = [row["servers"]] if kind is qlib.ThresholdCluster else []
-        how = {"time_tasks": True} if size else {}
-        simulated = model.simulate(*size, jobs=JOBS, seed=row["seed"], **how).mean_jobs
+        simulated = model.simulate(*size, jobs=JOBS, seed=row["seed"]).mean_jobs
         assert row["mean_jobs"] == approx(analytic(model).mean_jobs, rel=1e-4)
         for end, part in {"": "value", "_low": "low", "_high": "high"}.items():
             assert np.array_equal(row[f"simulated_mean_jobs{end}"], getattr(simulated, part))

@@ -104,6 +104,7 @@ class NotebookChecks:
         counts = [cell.execution_count for cell in saved.cells if cell.cell_type == "code"]
         assert counts == list(range(1, len(counts) + 1))
         assert "widgets" not in saved.metadata
+        assert all(cell.source.strip() for cell in saved.cells)
         for output in outputs(saved):
             assert output.output_type != "error" and output.get("name") != "stderr"
             assert WIDGET_VIEW not in output.get("data", {})

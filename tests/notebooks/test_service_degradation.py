@@ -91,6 +91,7 @@ def test_the_gaussian_stands_in_where_the_exact_law_is_too_large(tmp_path):
     values = {"arrival_rate": 1e6, "degradation": "1; 1", "jobs": 0}
     found = checks.measures(checks.execute_scenario(STEM, tmp_path, **values))
     assert found["mean_jobs"] == found["gaussian_mean_jobs"] == approx([5e7, 2.5e7])
+    assert found["is_exact"] is False
 
 
 @pytest.mark.parametrize(

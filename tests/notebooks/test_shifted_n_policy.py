@@ -76,12 +76,20 @@ def test_another_scenario_from_text(tmp_path):
     assert "condition 1" in str(checks.outputs(book))
 
 
+def test_caps_that_cannot_be_met_leave_the_readers_own_answers(tmp_path):
+    values = {"arrival_rate": 800, "max_loss_probability": 0.01, "jobs": 0}
+    book = checks.execute_scenario(STEM, tmp_path, **values)
+    found = checks.measures(book)
+    assert found["loss_probability"] == approx(0.5) and "best_threshold" not in found
+    assert "cannot be met" in str(checks.outputs(book))
+
+
 @pytest.mark.parametrize(
     ("parameters", "cause"),
     [
         ({"threshold": 100}, "threshold must be above always_on=100"),
         ({"waiting_cost": -1}, "waiting cost must be"),
-        ({"arrival_rate": 800, "max_loss_probability": 0.01}, "cannot be met"),
+        ({"max_loss_probability": 5}, "a probability at most 1"),
     ],
 )
 def test_an_impossible_scenario_stops_in_the_set_up(tmp_path, parameters, cause):
