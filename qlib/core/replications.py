@@ -102,7 +102,7 @@ def replicate(
             interrupt is heard and a lost worker costs little.
         seed: None draws one.
         workers: Replications in flight at once. By default one per core, or all on an executor.
-        executor: Where the strides run. By default, on threads of this process.
+        executor: Where the strides run. By default, in this process.
         stagger: The most by which a warm-up is lengthened at random, so that the replications of
             a periodic system are measured out of phase.
     """
@@ -133,7 +133,8 @@ def replicate(
     plans = [_strides(*lengths, stride) for lengths in zip(warmups, shares, strict=True)]
     about = {"jobs": jobs, "warmup_jobs": sum(warmups), "seed": seed}
     with ExitStack() as stack:
-        pool = executor or stack.enter_context(ThreadPoolExecutor(workers))
+        ours = _ThisThread() if workers == 1 else ThreadPoolExecutor(workers)
+        pool = executor or stack.enter_context(ours)
         bar = stack.enter_context(progress(jobs + about["warmup_jobs"], "jobs"))
         sums = _drive(lambda index: start(seeds[index]), plans, pool, workers, bar.update)
     totals = {name: np.array([one[name] for one in sums]) for name in sums[0]}
@@ -158,6 +159,15 @@ def _strides(discarded: int, measured: int, stride: int) -> Iterator[tuple[int, 
     for total, counts in ((discarded, False), (measured, True)):
         for done in range(0, total, stride):
             yield min(stride, total - done), counts
+
+
+class _ThisThread(Executor):
+    """Runs each call at once. Handing strides to one thread would be a third of a short run."""
+
+    def submit(self, function: Callable[..., Any], /, *arguments: Any, **named: Any) -> Future[Any]:
+        done: Future[Any] = Future()
+        done.set_result(function(*arguments, **named))
+        return done
 
 
 def _advance(replica: Replica, jobs: int) -> tuple[Replica, Totals]:

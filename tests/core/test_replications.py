@@ -108,10 +108,11 @@ def test_a_quantile_with_few_jobs_beyond_it_warns():
 
 
 @pytest.mark.skipif(os.name != "posix", reason="sends SIGINT")
-def test_a_long_run_shows_progress_and_ends_on_an_interrupt():
+@pytest.mark.parametrize("workers", [1, 2])
+def test_a_long_run_shows_progress_and_ends_on_an_interrupt(workers):
     script = (
         "import signal, qlib; signal.signal(signal.SIGINT, signal.default_int_handler);"
-        "qlib.ThresholdCluster(arrival_rate=0.9).simulate(100, jobs=10**12)"
+        f"qlib.ThresholdCluster(arrival_rate=0.9).simulate(100, jobs=10**12, workers={workers})"
     )
     environment = os.environ | {"QLIB_PROGRESS": "1"}
     command = [sys.executable, "-c", script]
