@@ -29,7 +29,7 @@ def spike(counts: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
     cumulative = np.cumsum(counts, axis=-1)
     index = np.argmax(cumulative >= level * cumulative[..., -1:], axis=-1)
     # Rounding may split equal times over two bins, so compare with the next but one.
-    near = np.clip(index[..., None] + [0, -2, 2], 0, BINS - 1)
+    near = np.clip(index[..., None] + np.array([0, -2, 2]), 0, BINS - 1)
     own, *others = np.moveaxis(np.take_along_axis(counts, near, -1), -1, 0)
     towers = own > 3 * np.maximum(*others) + 30
     return np.where(towers, _EDGES[index], np.nan), np.where(towers, _EDGES[index + 1], np.nan)
