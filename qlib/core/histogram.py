@@ -21,13 +21,20 @@ def bin_of(time: float) -> int:
     return min(max(int(np.float64(time).view(np.int64) >> 46) - _FIRST, 0), BINS - 1)
 
 
+def _bin_at(counts: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
+    """The bin that holds each histogram's quantile, and its count that lies above the quantile."""
+    cumulative = np.cumsum(counts, axis=-1)
+    rank = level * cumulative[..., -1:]
+    index = np.argmax(cumulative >= rank, axis=-1, keepdims=True)
+    return index, np.take_along_axis(cumulative, index, -1) - rank
+
+
 def spike(counts: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
     """The edges of each quantile's bin if it towers over those nearby, and else NaN.
 
     Many times are then equal, and nothing tells where in the bin they lie.
     """
-    cumulative = np.cumsum(counts, axis=-1)
-    index = np.argmax(cumulative >= level * cumulative[..., -1:], axis=-1)
+    index = _bin_at(counts, level)[0][..., 0]
     # Rounding may split equal times over two bins, so compare with the next but one.
     near = np.clip(index[..., None] + np.array([0, -2, 2]), 0, BINS - 1)
     own, *others = np.moveaxis(np.take_along_axis(counts, near, -1), -1, 0)
@@ -37,9 +44,6 @@ def spike(counts: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
 
 def quantile(counts: np.ndarray, level: float) -> np.ndarray:
     """The quantile of each histogram along the last axis, interpolated within its bin."""
-    cumulative = np.cumsum(counts, axis=-1)
-    rank = level * cumulative[..., -1:]
-    index = np.argmax(cumulative >= rank, axis=-1, keepdims=True)
-    excess = np.take_along_axis(cumulative, index, -1) - rank
+    index, excess = _bin_at(counts, level)
     share = excess / np.take_along_axis(counts, index, -1)
     return (_EDGES[index + 1] - share * (_EDGES[index + 1] - _EDGES[index]))[..., 0]

@@ -14,6 +14,7 @@ from qlib import cli
 from qlib.batch import collection, pools
 from tests.batch import loopback, standin
 from tests.batch.standin import has_ended, until
+from tests.examples import SIMULATORS
 
 pytestmark = [
     pytest.mark.skipif(os.name != "posix", reason="needs signals"),
@@ -93,27 +94,9 @@ def test_a_killed_caller_leaves_no_kernel_on_a_worker(cluster, tmp_path):
     assert list(qlib.load_sweep(tmp_path / "runs").status) == ["pending"]
 
 
-SIMULATIONS = {
-    "dispatch": lambda **how: qlib.ThresholdCluster(arrival_rate=0.5).simulate(20, **how),
-    "sharing": lambda **how: qlib.SharedProcessor(
-        arrival_rates=[1, 2], weights=[2, 1], mean_service=0.2
-    ).simulate(**how),
-    "degradation": lambda **how: qlib.DegradingNode(
-        arrival_rate=0.05,
-        entry=[0.5, 0.5],
-        service_rates=[0.1, 0.2],
-        routing=[[0, 0.9], [0.9, 0]],
-        degradation=["1/sqrt(1 + i1/10)", "1"],
-    ).simulate(**how),
-    "scaling": lambda **how: qlib.ShiftedNPolicy(
-        arrival_rate=12, service_rate=1, servers=20, always_on=10, threshold=15, capacity=25
-    ).simulate(**how),
-}
-
-
-@pytest.mark.parametrize("model", SIMULATIONS)
+@pytest.mark.parametrize("model", SIMULATORS)
 def test_a_seed_gives_the_same_simulation_on_the_cluster(cluster, model):
-    simulate = SIMULATIONS[model]
+    simulate = SIMULATORS[model]
     spread = simulate(jobs=50_000, seed=5, executor=cluster.client.get_executor())
     assert spread == simulate(jobs=50_000, seed=5, workers=1)
     assert spread != simulate(jobs=50_000, seed=6)
@@ -128,7 +111,7 @@ def test_a_simulation_survives_a_lost_worker(cluster):
             lose(living_workers(cluster)[0])
         return futures[-1]
 
-    simulate = SIMULATIONS["dispatch"]
+    simulate = SIMULATORS["dispatch"]
     spread = simulate(jobs=10**6, seed=5, executor=SimpleNamespace(submit=submit))
     assert len(futures) > 12 and spread == simulate(jobs=10**6, seed=5)
 

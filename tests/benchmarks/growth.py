@@ -4,13 +4,12 @@ Memory is the peak that Python's allocator sees. That leaves out SuperLU's facto
 degradation script measures a whole process. The scaling script has its own rows on growth.
 """
 
-import tracemalloc
 from dataclasses import replace
 
 import numpy as np
 
 from qlib.dispatch import fixed_point, stability
-from tests.benchmarks.harness import Row, seconds
+from tests.benchmarks.harness import Row, peak_bytes, seconds
 from tests.examples import SIMULATORS, cluster, cpu, node
 
 
@@ -49,11 +48,7 @@ TASKS = [
 
 
 def megabytes(work):
-    tracemalloc.start()
-    work()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak / 1e6
+    return peak_bytes(work) / 1e6
 
 
 def rows():

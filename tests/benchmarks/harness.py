@@ -1,6 +1,7 @@
 """What the benchmark scripts share. Each script has `rows()`, which yields `Row`s."""
 
 import time
+import tracemalloc
 from dataclasses import dataclass
 
 
@@ -29,3 +30,12 @@ def seconds(function, repeats=3, clock=time.process_time):
         function()
         times.append(clock() - start)
     return min(times)
+
+
+def peak_bytes(function):
+    """The most memory that one call holds at once."""
+    tracemalloc.start()
+    function()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak

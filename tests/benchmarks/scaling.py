@@ -1,7 +1,6 @@
 """The shifted N-policy beside SciPy's sparse solver, SimPy and Ciw."""
 
 import random
-import tracemalloc
 from dataclasses import replace
 from functools import partial
 
@@ -11,7 +10,7 @@ import simpy
 from scipy import sparse, stats
 from scipy.sparse.linalg import spsolve
 
-from tests.benchmarks.harness import Row, seconds
+from tests.benchmarks.harness import Row, peak_bytes, seconds
 from tests.scaling.reference import COSTS, policy, usual
 
 POOL = usual(0.3)
@@ -120,11 +119,7 @@ def nanoseconds_per_job(pool):
 
 
 def kilobytes(function):
-    tracemalloc.start()
-    function()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak / 1000
+    return peak_bytes(function) / 1000
 
 
 def scaled(servers, load):
